@@ -1,0 +1,105 @@
+package jsonx
+
+import (
+	"bytes"
+	"strings"
+)
+
+// maxSkimmed is the longest member, key included, that a Skimmer keeps.
+const maxSkimmed = 4096
+
+// Skimmer picks chosen top-level members out of a document that is too large
+// or too broken to parse, so that its sender can still be answered. The
+// document is written to it in pieces of any size.
+type Skimmer struct {
+	keys     []string
+	found    []Value
+	member   []byte // the top-level member being read
+	depth    int
+	inString bool
+	escaped  bool
+	done     bool
+}
+
+// NewSkimmer returns a Skimmer that looks for the given keys.
+func NewSkimmer(keys ...string) *Skimmer {
+	return &Skimmer{keys: keys, found: make([]Value, len(keys))}
+}
+
+// Write reads more of the document. It never fails.
+func (s *Skimmer) Write(p []byte) (int, error) {
+	for _, b := range p {
+		switch {
+		case s.done:
+		case s.depth > 0:
+			s.step(b)
+		case b == '{':
+			s.depth = 1
+		case b == '[' || b == '"':
+			s.done = true // not an object
+		}
+	}
+	return len(p), nil
+}
+
+func (s *Skimmer) step(b byte) {
+	switch {
+	case s.escaped:
+		s.escaped = false
+	case s.inString:
+		s.escaped, s.inString = b == '\\', b != '"'
+	case b == '"':
+		s.inString = true
+	case b == '{' || b == '[':
+		s.depth++
+	case s.depth == 1 && (b == ',' || b == '}' || b == ']'):
+		s.done = b != ','
+		s.endMember()
+		return
+	case b == '}' || b == ']':
+		s.depth--
+	case strings.IndexByte(space, b) >= 0 && (len(s.member) == 0 || s.member[len(s.member)-1] == ' '):
+		return // padding must not crowd out the member
+	case strings.IndexByte(space, b) >= 0:
+		b = ' '
+	}
+	if len(s.member) <= maxSkimmed {
+		s.member = append(s.member, b)
+	}
+}
+
+func (s *Skimmer) endMember() {
+	member := s.member
+	s.member = s.member[:0]
+	if len(member) > maxSkimmed || len(member) == 0 || member[0] != '"' {
+		return
+	}
+	for i, key := range s.keys {
+		if len(member) < len(key)+2 || !Value(member[:len(key)+2]).IsKey(key) {
+			continue
+		}
+		// Only the start has to be right: a comma may be missing after it.
+		c := checker{data: member}
+		if c.key() != nil {
+			return
+		}
+		c.skipSpace()
+		if start := c.pos; c.value(1) == nil {
+			if v, err := Parse(bytes.Clone(member[start:c.pos])); err == nil {
+				s.found[i] = v
+			}
+		}
+	}
+}
+
+// Object ends the document, and returns an object of the members found.
+func (s *Skimmer) Object() Value {
+	s.endMember()
+	return Marshal(func(w *Writer) {
+		for i, v := range s.found {
+			if v != nil {
+				w.Raw(s.keys[i], v)
+			}
+		}
+	})
+}

@@ -1,0 +1,93 @@
+package proc
+
+import (
+	"bytes"
+	"fmt"
+	"io"
+	"strings"
+	"sync"
+	"unicode/utf8"
+)
+
+const (
+	// MaxLine is the longest line that Command.Line is given.
+	MaxLine = 16 << 10
+	// maxTail is how much of a program's last output goes into an error.
+	maxTail = 1024
+)
+
+// tail keeps the end of what is written to it.
+type tail struct {
+	buf []byte
+	cut bool
+}
+
+func (t *tail) Write(p []byte) (int, error) {
+	t.cut = t.cut || len(t.buf)+len(p) > maxTail
+	t.buf = append(t.buf, p[max(len(p)-maxTail, 0):]...)
+	t.buf = t.buf[:copy(t.buf, t.buf[max(len(t.buf)-maxTail, 0):])]
+	return len(p), nil
+}
+
+func (t *tail) String() string {
+	s := strings.TrimSpace(string(t.buf))
+	if !t.cut || s == "" {
+		return s
+	}
+	for s != "" && !utf8.RuneStart(s[0]) {
+		s = s[1:]
+	}
+	return "..." + s
+}
+
+// lineWriter hands on whole lines. After an error it drops the rest.
+type lineWriter struct {
+	line    func([]byte) error
+	stop    func(error)
+	partial []byte
+	err     error
+}
+
+func (w *lineWriter) Write(p []byte) (int, error) {
+	for rest := p; len(rest) > 0 && w.err == nil; {
+		part, after, whole := bytes.Cut(rest, []byte{'\n'})
+		rest = after
+		if w.partial = append(w.partial, part...); len(w.partial) > MaxLine {
+			w.err = fmt.Errorf("a line of output is longer than the limit of %d bytes", MaxLine)
+		} else if whole {
+			w.emit()
+		}
+		if w.err != nil {
+			w.stop(w.err)
+		}
+	}
+	return len(p), nil
+}
+
+func (w *lineWriter) emit() {
+	w.err = w.line(bytes.TrimSuffix(w.partial, []byte{'\r'}))
+	w.partial = w.partial[:0]
+}
+
+// end hands on a last line that has no ending.
+func (w *lineWriter) end() {
+	if len(w.partial) > 0 && w.err == nil {
+		w.emit()
+	}
+}
+
+// sharedLog lets both outputs write to one log. A log that fails must not fail
+// the program, so errors are dropped.
+type sharedLog struct {
+	mu sync.Mutex
+	w  io.Writer
+}
+
+func (l *sharedLog) Write(p []byte) (int, error) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if l.w != nil {
+		_, _ = l.w.Write(p)
+	}
+	return len(p), nil
+}

@@ -1,0 +1,72 @@
+// Package plugins defines how the engine drives a package manager, and finds
+// the plugins of a device: executables that follow thin-edge.io's contract, and
+// those that are built in.
+package plugins
+
+import (
+	"context"
+	"errors"
+	"io"
+
+	"sm-agent/proto"
+)
+
+// Plugin manages the software of one type. The engine makes one call at a time.
+// Each call must return soon after its context ends. The text of an error is
+// reported to the requester, so it should name the cause in a line or two.
+type Plugin interface {
+	// Type is the name that requests use for this plugin.
+	Type() string
+	// List calls add for each installed module, and stops at its first error.
+	// add does not keep the slices.
+	List(ctx context.Context, call Call, add func(name, version []byte) error) error
+	// Prepare comes before the changes of an operation.
+	Prepare(ctx context.Context, call Call) error
+	// Apply installs or removes one module.
+	Apply(ctx context.Context, call Call, change Change) error
+	// Finalize follows a Prepare that succeeded, even if a change then failed.
+	Finalize(ctx context.Context, call Call) error
+}
+
+// Batcher is a Plugin that can take a group of changes at once.
+type Batcher interface {
+	// ApplyAll makes all the changes. If it returns ErrNoBatch it has changed
+	// nothing, and the engine calls Apply for each.
+	ApplyAll(ctx context.Context, call Call, changes []Change) error
+}
+
+// ErrNoBatch asks for the changes one by one.
+var ErrNoBatch = errors.New("batches are not supported")
+
+// Protector is a Plugin that knows what a pruning sync must not remove.
+type Protector interface {
+	// Needed returns the names, as List gives them, of the installed modules
+	// that the system or the agent needs, and of all that they or the wanted
+	// modules depend on. A wanted module may not be installed yet, and its File
+	// is not set.
+	Needed(ctx context.Context, call Call, wanted []Change) (map[string]bool, error)
+}
+
+// Call is what a plugin is told about the operation that it works for.
+type Call struct {
+	// Log is the operation's log. It is bounded, and never nil.
+	Log io.Writer
+	// Exact is set for a sync, which names every change that it wants. The
+	// plugin must not tidy away other modules, such as unused dependencies.
+	Exact bool
+}
+
+// Change is one module to install or remove. Name and Version hold no control
+// character, and do not read as an option or as a path out of a directory.
+type Change struct {
+	Action proto.Action
+	Name   string
+	// Version may be empty, or "latest".
+	Version string
+	// File is the absolute path of the downloaded file, or empty. Its last
+	// element ends as the URL's path did, if that had a usual extension.
+	File string
+}
+
+// AgentName is the agent's own name as a module, of any type.
+const AgentName = "sm-agent"

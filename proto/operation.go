@@ -1,0 +1,128 @@
+// Package proto holds the types that the engine and its fronts share, and their
+// JSON form. It opens no file or socket and starts no goroutine.
+package proto
+
+import (
+	"sm-agent/internal/jsonx"
+	"sm-agent/internal/text"
+)
+
+// Limits of a request. One that passes any of them is refused at once.
+const (
+	MaxRequestBytes = 1 << 20
+	MaxModules      = 10_000
+	MaxNesting      = jsonx.MaxDepth
+	// MaxNameBytes bounds an id, a type, a name and a version.
+	MaxNameBytes = 1024
+)
+
+// Kind says what an operation does.
+type Kind string
+
+// The kinds of operation.
+const (
+	KindList    Kind = "list"
+	KindUpdate  Kind = "update"
+	KindSync    Kind = "sync"
+	KindRestart Kind = "restart"
+)
+
+// Action says what is done to a module.
+type Action string
+
+// The actions.
+const (
+	Install Action = "install"
+	Remove  Action = "remove"
+)
+
+// ID names a request. It holds the JSON text of the id, quotes included, so
+// that 7, 7.0 and "7" each go back as they came. The empty ID is none.
+type ID string
+
+// TextID returns the ID that is the string s.
+func TextID(s string) ID { return ID(jsonx.AppendString(nil, s)) }
+
+// Text returns the id as people write it: a string without its quotes.
+func (id ID) Text() string {
+	if v := jsonx.Value(id); v.IsString() {
+		return v.Text()
+	}
+	return string(id)
+}
+
+// Operation is one request to the engine, whichever protocol brought it.
+type Operation struct {
+	Kind Kind
+	ID   ID
+	// Groups is what an update does, or the state that a sync is to reach.
+	Groups []Group
+	// Prune lets a sync remove the modules of its types that it does not name.
+	Prune bool
+	// DryRun makes a sync answer with its plan, and change nothing.
+	DryRun bool
+}
+
+// Changes reports whether the operation changes the device.
+func (op *Operation) Changes() bool { return op.Kind != KindList && !op.DryRun }
+
+// String names the operation in a log.
+func (op *Operation) String() string {
+	if op.ID == "" {
+		return string(op.Kind)
+	}
+	return string(op.Kind) + " " + text.Cut(string(op.ID), 64)
+}
+
+// Group is a run of modules of one software type.
+type Group struct {
+	// Type is the name of a plugin. Empty or "default" means the default plugin.
+	Type    string
+	Modules []Module
+}
+
+// Module is one piece of software, and what to do with it.
+type Module struct {
+	Name    string
+	Version string
+	Action  Action
+	// File, if set, is fetched and handed to the plugin.
+	File *File
+	// Reason, in a result, says why the action was not done.
+	Reason string
+}
+
+// File says where a module's file is.
+type File struct {
+	URL string
+	// Bearer is a token for the URL's host.
+	Bearer string
+}
+
+// Status is how far an operation has come.
+type Status string
+
+// An operation is executing, and then has one of the two final statuses.
+const (
+	Executing  Status = "executing"
+	Successful Status = "successful"
+	Failed     Status = "failed"
+)
+
+// Skipped is the reason of a module that was not tried, because of an earlier failure.
+const Skipped = "Skipped"
+
+// Result is the status of an operation, and all that is reported with it.
+type Result struct {
+	Status Status
+	Reason string
+	// Failures holds the modules that failed or were skipped, each with its reason.
+	Failures []Group
+	// Plan is what a dry run would have done.
+	Plan []Group
+	// List is the installed software. It is nil if it could not be had whole.
+	List *List
+}
+
+// Failure returns a failed result with the given reason.
+func Failure(reason string) Result { return Result{Status: Failed, Reason: reason} }
