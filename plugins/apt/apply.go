@@ -1,0 +1,126 @@
+package apt
+
+import (
+	"context"
+	"fmt"
+	"slices"
+
+	"sm-agent/plugins"
+	"sm-agent/plugins/apt/control"
+	"sm-agent/proto"
+)
+
+// installCommand leaves tidying to Finalize, whatever apt's configuration says.
+func installCommand() []string {
+	return []string{"install", "--allow-downgrades", "--no-install-recommends", "--no-auto-remove", "--no-purge"}
+}
+
+// apply makes the changes in one run of apt-get, after a rehearsal has shown
+// that apt reads them as they are meant and will take away nothing vital.
+func (s *system) apply(ctx context.Context, changes []plugins.Change) error {
+	changes, err := control.Normalize(changes, s.exactName)
+	if err != nil {
+		return err
+	}
+	installed, err := s.installed(ctx)
+	if err != nil {
+		return err
+	}
+	changes = slices.DeleteFunc(changes, func(c plugins.Change) bool {
+		return c.Action == proto.Remove && installed[c.Name] == nil
+	})
+	if len(changes) == 0 {
+		return nil
+	}
+
+	var links control.Links
+	defer links.Remove()
+	args := installCommand()
+	for i := range changes {
+		arg, err := s.argument(ctx, &changes[i], installed, &links)
+		if err != nil {
+			return err
+		}
+		args = append(args, arg)
+	}
+	plan, err := s.rehearse(ctx, args)
+	if err != nil {
+		if s.updateErr != nil {
+			return fmt.Errorf("%w\nthe package lists could not be refreshed: %w", err, s.updateErr)
+		}
+		return err
+	}
+	if err := plan.fulfils(changes, installed); err != nil {
+		return err
+	}
+	if err := s.guard(ctx, plan, changes, installed); err != nil {
+		return err
+	}
+	if len(plan.removes) == 0 {
+		args = append(args, "--no-remove") // holds even if another program came between
+	}
+	// An empty plan is run too: it marks a dependency as wanted for itself.
+	if err := s.aptGet(ctx, args...); err != nil {
+		return err
+	}
+	s.changed = s.changed || len(plan.installs)+len(plan.removes) > 0
+	if installed, err = s.installed(ctx); err != nil {
+		return err
+	}
+	return control.Verify(changes, installed)
+}
+
+// argument checks a change and writes it for apt-get. A change with a file gets
+// that file's version.
+func (s *system) argument(ctx context.Context, c *plugins.Change, installed map[string]*control.Package, links *control.Links) (string, error) {
+	switch {
+	case c.Action == proto.Remove:
+		return s.qualified(c.Name) + "-", control.CheckRemoval(*c, installed[c.Name])
+	case c.File != "":
+		if err := s.checkFile(ctx, c); err != nil {
+			return "", err
+		}
+		return links.Name(c.File, ".deb")
+	case c.Version != "":
+		return s.qualified(c.Name) + "=" + c.Version, nil
+	}
+	return s.qualified(c.Name), nil
+}
+
+func (s *system) checkFile(ctx context.Context, c *plugins.Change) error {
+	var stanzas control.Parser
+	format := `--showformat=Package: ${Package}\nVersion: ${Version}\nArchitecture: ${Architecture}\n`
+	if err := s.read(ctx, "dpkg-deb", []string{format, "--show", c.File}, stanzas.Line); err != nil {
+		return fmt.Errorf("read the file of %s: %w", c.Name, err)
+	}
+	if len(stanzas.Packages) != 1 {
+		return fmt.Errorf("the file of %s does not hold one package", c.Name)
+	}
+	pkg := stanzas.Packages[0]
+	if err := control.CheckFile(*c, s.listName(pkg.Name, pkg.Architecture), pkg.Version); err != nil {
+		return err
+	}
+	c.Version = pkg.Version
+	return nil
+}
+
+func (s *system) autoremove(ctx context.Context) error {
+	installed, err := s.installed(ctx)
+	if err != nil {
+		return err
+	}
+	args := []string{"autoremove", "--no-purge", "-o", "APT::NeverAutoRemove::=^" + plugins.AgentName + "$"}
+	plan, err := s.rehearse(ctx, args)
+	if err == nil {
+		err = s.guard(ctx, plan, nil, installed)
+	}
+	if err != nil {
+		// The request is done, and the device is no worse for not being tidied.
+		fmt.Fprintf(s.log, "unused packages are kept: %v\n", err)
+		return context.Cause(ctx)
+	}
+	if len(plan.removes) == 0 {
+		return nil
+	}
+	return s.aptGet(ctx, args...)
+}

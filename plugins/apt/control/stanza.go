@@ -1,0 +1,100 @@
+// Package control holds what the apt and opkg plugins have in common: Debian's
+// control format, dependencies between packages, and the checks on a change.
+package control
+
+import (
+	"bytes"
+	"strings"
+)
+
+// Package is one version of a package, installed or on offer.
+type Package struct {
+	Name, Version, Architecture, Priority string
+	// Essential is also set by Protected, and by its older name Important.
+	Essential bool
+	// Depends includes Pre-Depends.
+	Depends, Provides, Conflicts, Replaces Relations
+	// Want, Flags and State are the three words of the Status field.
+	Want, Flags, State string
+}
+
+// Present reports whether any of the package's files, conffiles aside, may be
+// on the system.
+func (p *Package) Present() bool {
+	return p != nil && p.State != "" && p.State != "not-installed" && p.State != "config-files"
+}
+
+// Held reports whether the package is on hold, as dpkg or opkg records that.
+func (p *Package) Held() bool {
+	return p.Want == "hold" || strings.Contains(p.Flags, "hold")
+}
+
+// Parser collects the stanzas in the lines that it is given.
+type Parser struct {
+	Packages []*Package
+	open     bool
+}
+
+// Line takes the next line. Every stanza must start with its Package field.
+func (s *Parser) Line(line []byte) error {
+	name, rest, _ := bytes.Cut(line, []byte{':'})
+	if len(line) == 0 {
+		s.open = false
+	} else if string(name) == "Package" {
+		s.Packages, s.open = append(s.Packages, &Package{}), true
+	}
+	if s.open {
+		s.Packages[len(s.Packages)-1].set(name, bytes.TrimSpace(rest))
+	}
+	return nil
+}
+
+func (p *Package) set(field, value []byte) {
+	switch string(field) {
+	case "Package":
+		p.Name = string(value)
+	case "Version":
+		p.Version = string(value)
+	case "Architecture":
+		p.Architecture = string(value)
+	case "Priority":
+		p.Priority = string(value)
+	case "Essential", "Protected", "Important":
+		p.Essential = p.Essential || string(value) == "yes"
+	case "Depends", "Pre-Depends":
+		p.Depends += Relations("," + string(value))
+	case "Provides":
+		p.Provides = Relations(value)
+	case "Conflicts":
+		p.Conflicts = Relations(value)
+	case "Replaces":
+		p.Replaces = Relations(value)
+	case "Status":
+		if words := strings.Fields(string(value)); len(words) == 3 {
+			p.Want, p.Flags, p.State = words[0], words[1], words[2]
+		}
+	}
+}
+
+// maxLine leaves room for a package that depends on every kernel module.
+const maxLine = 256 << 10
+
+// Lines is a writer that hands on whole lines. It cuts one that is too long,
+// since stopping a package manager over its output would do more harm.
+type Lines struct {
+	Line    func([]byte) error
+	partial []byte
+}
+
+func (w *Lines) Write(p []byte) (int, error) {
+	for part := range bytes.Lines(p) {
+		w.partial = append(w.partial, part[:min(len(part), maxLine-len(w.partial))]...)
+		if part[len(part)-1] == '\n' {
+			err := w.Line(bytes.TrimRight(w.partial, "\r\n"))
+			if w.partial = w.partial[:0]; err != nil {
+				return 0, err
+			}
+		}
+	}
+	return len(p), nil
+}

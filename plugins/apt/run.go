@@ -1,0 +1,140 @@
+package apt
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"slices"
+	"strings"
+	"syscall"
+	"time"
+
+	"sm-agent/internal/proc"
+	"sm-agent/plugins"
+	"sm-agent/plugins/apt/control"
+)
+
+const (
+	adminDir = "/var/lib/dpkg"
+	lockPoll = 200 * time.Millisecond
+)
+
+// system runs the tools for one call of the plugin.
+type system struct {
+	*plugin
+	log                          io.Writer
+	env, aptOptions, dpkgOptions []string
+}
+
+// open is enough for dpkg-query, and writes nothing.
+func (p *plugin) open(ctx context.Context, call plugins.Call) (*system, error) {
+	s := &system{plugin: p, log: call.Log, dpkgOptions: []string{"--force-confold"}}
+	s.env = []string{
+		"LC_ALL=C", // the output is parsed
+		"DEBIAN_FRONTEND=noninteractive", "APT_LISTCHANGES_FRONTEND=none", "UCF_FORCE_CONFFOLD=1",
+		"NEEDRESTART_MODE=l", // or it may restart the agent in mid-operation
+	}
+	s.aptOptions = []string{"--quiet", "-o", "APT::Cmd::Pattern-Only=true"}
+	if p.root != "" {
+		if _, err := os.Stat(p.root + adminDir + "/status"); err != nil {
+			return nil, fmt.Errorf("the package root has no dpkg database: %w", err)
+		}
+		s.env = append(s.env, "HOME="+p.root+"/root") // dpkg reads ~/.dpkg.cfg
+	}
+	if p.native != "" {
+		return s, nil
+	}
+	return s, s.read(ctx, "dpkg", []string{"--print-architecture"}, func(line []byte) error {
+		p.native = string(line)
+		return nil
+	})
+}
+
+// openToChange also sets up apt and dpkg, and waits until they are free.
+func (p *plugin) openToChange(ctx context.Context, call plugins.Call) (*system, error) {
+	s, err := p.open(ctx, call)
+	if err == nil && p.root != "" {
+		err = s.confine()
+	}
+	if err != nil {
+		return nil, err
+	}
+	for _, option := range s.dpkgOptions {
+		s.aptOptions = append(s.aptOptions, "-o", "DPkg::Options::="+option)
+	}
+	return s, s.waitForLocks(ctx)
+}
+
+// read runs a program and hands its output to line.
+func (s *system) read(ctx context.Context, program string, args []string, line func([]byte) error) error {
+	return proc.Run(ctx, proc.Command{Path: program, Args: args, Env: s.env, Log: s.log, Line: line})
+}
+
+// write runs a program that takes locks. Only dpkg's can be waited for by apt
+// itself, so the program is run again if it loses the race for one.
+func (s *system) write(ctx context.Context, program string, args []string) error {
+	for {
+		if err := s.waitForLocks(ctx); err != nil {
+			return err
+		}
+		var said complaints
+		log := io.MultiWriter(&control.Lines{Line: said.line}, s.log)
+		err := proc.Run(ctx, proc.Command{Path: program, Args: args, Env: s.env, Log: log})
+		if !lostLock(err) {
+			return said.explain(err)
+		}
+		time.Sleep(lockPoll)
+	}
+}
+
+func lostLock(err error) bool {
+	exit, ok := errors.AsType[*proc.ExitError](err)
+	return ok && (strings.Contains(exit.Output, ". It is held by process") ||
+		strings.Contains(exit.Output, "locked by another process"))
+}
+
+func (s *system) aptGet(ctx context.Context, args ...string) error {
+	return s.write(ctx, "apt-get", slices.Concat(s.aptOptions, []string{
+		"--yes", "-o", "DPkg::Lock::Timeout=60",
+		// Behind apt's pseudo-terminal, dpkg and its scripts outlive a killed agent.
+		"-o", "Dpkg::Use-Pty=true",
+	}, args))
+}
+
+func (s *system) dpkg(ctx context.Context, args ...string) error {
+	return s.write(ctx, "dpkg", slices.Concat(s.dpkgOptions, args))
+}
+
+// update refreshes the package lists. A failure is kept to explain a later one.
+func (s *system) update(ctx context.Context) {
+	s.updateErr = s.aptGet(ctx, "update")
+}
+
+// waitForLocks returns once no other program is using apt or dpkg.
+func (s *system) waitForLocks(ctx context.Context) error {
+	for _, lock := range []string{adminDir + "/lock-frontend", adminDir + "/lock", "/var/lib/apt/lists/lock", "/var/cache/apt/archives/lock"} {
+		for told := false; locked(s.root + lock); told = true {
+			if !told {
+				fmt.Fprintf(s.log, "waiting for %s\n", s.root+lock)
+			}
+			select {
+			case <-ctx.Done():
+				return fmt.Errorf("%w: another program holds %s", context.Cause(ctx), s.root+lock)
+			case <-time.After(lockPoll):
+			}
+		}
+	}
+	return nil
+}
+
+func locked(path string) bool {
+	file, err := os.Open(path)
+	if err != nil {
+		return false // if this matters, apt says so
+	}
+	defer file.Close()
+	lock := syscall.Flock_t{Type: syscall.F_WRLCK}
+	return syscall.FcntlFlock(file.Fd(), syscall.F_GETLK, &lock) == nil && lock.Type != syscall.F_UNLCK
+}
