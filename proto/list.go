@@ -58,14 +58,13 @@ func (l *List) Each(visit func(typ string, name, version []byte) error) error {
 type ListBuilder struct {
 	text    chunks
 	typ     string
-	start   int64 // where the current type begins
-	modules int   // in the current type
+	modules int // in the current type
 	line    []byte
 }
 
 // Begin starts the modules of a type. A type that gets none is left out.
 func (b *ListBuilder) Begin(typ string) {
-	b.typ, b.start, b.modules = typ, b.text.size, 0
+	b.typ, b.modules = typ, 0
 }
 
 // Add adds a module to the current type. Tabs and newlines become spaces.
@@ -89,12 +88,6 @@ func (b *ListBuilder) Add(name, version []byte) error {
 	b.modules++
 	b.text.write(b.line)
 	return nil
-}
-
-// Discard drops the modules of the current type.
-func (b *ListBuilder) Discard() {
-	b.text.truncate(b.start)
-	b.modules = 0
 }
 
 // List returns what was collected. The builder must not be used again.
@@ -127,12 +120,6 @@ func (c *chunks) write(p []byte) {
 		n := copy(c.blocks[c.size/chunkSize][c.size%chunkSize:], p)
 		p, c.size = p[n:], c.size+int64(n)
 	}
-}
-
-func (c *chunks) truncate(size int64) {
-	keep := (size + chunkSize - 1) / chunkSize
-	clear(c.blocks[keep:])
-	c.blocks, c.size = c.blocks[:keep], size
 }
 
 // ReadAt is only called through a SectionReader, which keeps it within size.

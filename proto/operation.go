@@ -74,9 +74,12 @@ func (op *Operation) String() string {
 	return string(op.Kind) + " " + text.Cut(string(op.ID), 64)
 }
 
+// DefaultType, like the empty type, stands for the device's default plugin.
+const DefaultType = "default"
+
 // Group is a run of modules of one software type.
 type Group struct {
-	// Type is the name of a plugin. Empty or "default" means the default plugin.
+	// Type is the name of a plugin.
 	Type    string
 	Modules []Module
 }

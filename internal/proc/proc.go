@@ -42,6 +42,8 @@ type Command struct {
 type ExitError struct {
 	// Code is the exit status, or -1 if there is none.
 	Code int
+	// Signalled says that a signal ended the program.
+	Signalled bool
 	// Output is the end of standard error, or of standard output if that was empty.
 	Output string
 	how    string
@@ -129,7 +131,8 @@ func run(ctx context.Context, c Command, log io.Writer) error {
 	case stopped:
 		return context.Cause(ctx)
 	case child.err != nil:
-		return &ExitError{Code: child.cmd.ProcessState.ExitCode(), Output: output, how: child.err.Error()}
+		code := child.cmd.ProcessState.ExitCode()
+		return &ExitError{Code: code, Signalled: code < 0, Output: output, how: child.err.Error()}
 	}
 	return nil
 }

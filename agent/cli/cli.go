@@ -1,0 +1,161 @@
+// Package cli is the sm-agent command: it reads the command line and the
+// settings, and puts the parts together.
+package cli
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"slices"
+	"strings"
+
+	"sm-agent/agent/host"
+	"sm-agent/agent/settings"
+	"sm-agent/internal/jsonx"
+	"sm-agent/internal/logx"
+	"sm-agent/internal/text"
+	"sm-agent/plugins"
+)
+
+// Parts is what a main package chooses.
+type Parts struct {
+	Version string
+	Fronts  []host.NewFront
+	// PackageManagers are the choices for the setting builtin-plugins.
+	PackageManagers []PackageManager
+	// Plugins are always on.
+	Plugins []plugins.Plugin
+
+	// Each of these is host.Default if it is nil.
+	Discovery  host.Discovery
+	Connection host.Connection
+}
+
+// PackageManager is a built-in plugin that only some devices can use.
+type PackageManager struct {
+	Name string
+	// Present reports whether this device has the package manager.
+	Present func() bool
+	// New makes the plugin, to work on the given root.
+	New func(root string) plugins.Plugin
+}
+
+// Exit statuses.
+const (
+	exitFailed = 1
+	exitUsage  = 2
+)
+
+// usageError is a fault in the command line or the settings.
+type usageError struct{ error }
+
+func (e usageError) Unwrap() error { return e.error }
+
+func usagef(format string, args ...any) error { return usageError{fmt.Errorf(format, args...)} }
+
+// errReported is a failure that the command has already printed.
+var errReported = errors.New("failed")
+
+// invocation is one run of a command.
+type invocation struct {
+	Parts
+	arguments
+	settings *settings.Settings
+	// faults is what is wrong with the settings, for the commands that run regardless.
+	faults error
+}
+
+// Main runs the command that os.Args gives, and returns the exit status.
+func Main(parts Parts) int {
+	if parts.Discovery == nil {
+		parts.Discovery = host.Default{}
+	}
+	if parts.Connection == nil {
+		parts.Connection = host.Default{}
+	}
+	in := &invocation{Parts: parts}
+	err := in.dispatch(os.Args[1:])
+	if err == nil {
+		return 0
+	}
+	if !errors.Is(err, errReported) {
+		in.printError(err)
+	}
+	if _, usage := errors.AsType[usageError](err); usage {
+		return exitUsage
+	}
+	return exitFailed
+}
+
+func (in *invocation) dispatch(args []string) (err error) {
+	if in.arguments, err = parseArguments(args); err != nil {
+		return err
+	}
+	name := in.shift()
+	if name == "help" || name == "" {
+		return in.help(name)
+	}
+	c, err := findCommand(name)
+	if err != nil {
+		return err
+	}
+	if in.has("help") {
+		c.printHelp()
+		return nil
+	}
+	if len(in.words) < c.minWords || len(in.words) > c.maxWords {
+		return usagef("usage: sm-agent %s %s", c.name, c.usage)
+	}
+
+	flags := map[string]string{}
+	for key, value := range in.options {
+		if key != "json" && !slices.ContainsFunc(c.options, func(o option) bool { return o.name == key }) {
+			flags[key] = value
+		}
+	}
+	in.settings, in.faults = settings.Load(settings.Sources{Flags: flags, Environ: os.Environ()})
+	if in.faults != nil && !c.tolerant {
+		return usageError{in.faults}
+	}
+	in.setLogLevel(c.name == "run")
+	return c.run(in)
+}
+
+// setLogLevel keeps a command for people quiet about what goes well.
+func (in *invocation) setLogLevel(service bool) {
+	switch level := in.settings.LogLevel; {
+	case level == "debug":
+		logx.SetLevel(logx.Debug)
+	case level == "error":
+		logx.SetLevel(logx.Error)
+	case level == "warning" || !service:
+		logx.SetLevel(logx.Warning)
+	default:
+		logx.SetLevel(logx.Info)
+	}
+}
+
+func (in *invocation) printError(err error) {
+	if in.has("json") {
+		printJSON(func(w *jsonx.Writer) {
+			w.String("status", "failed")
+			w.String("reason", err.Error())
+		})
+	}
+	for line := range strings.SplitSeq(err.Error(), "\n") {
+		fmt.Fprintln(os.Stderr, "sm-agent:", text.OneLine(line))
+	}
+}
+
+func printJSON(fill func(*jsonx.Writer)) {
+	fmt.Printf("%s\n", jsonx.Marshal(fill))
+}
+
+func (in *invocation) version() error {
+	if in.has("json") {
+		printJSON(func(w *jsonx.Writer) { w.String("version", in.Version) })
+	} else {
+		fmt.Println("sm-agent", in.Version)
+	}
+	return nil
+}

@@ -1,0 +1,121 @@
+package cli
+
+import (
+	"fmt"
+	"math"
+
+	"sm-agent/agent/settings"
+	"sm-agent/internal/text"
+)
+
+// command is one verb of the command line.
+type command struct {
+	name, usage, summary string
+	minWords, maxWords   int
+	options              []option
+	// tolerant commands run even if the settings are wrong.
+	tolerant bool
+	run      func(*invocation) error
+}
+
+type option struct {
+	name, value, help string
+}
+
+func commands() []command {
+	typ := option{"type", "TYPE", "the software type, if not the default"}
+	return []command{
+		{name: "run", summary: "run the service", run: (*invocation).serve},
+		{name: "list", summary: "show the installed software", run: (*invocation).list},
+		{
+			name: "install", usage: "NAME[=VERSION]...", summary: "install software",
+			minWords: 1, maxWords: math.MaxInt, run: (*invocation).install,
+			options: []option{typ, {"url", "URL", "download the module from here"}, {"file", "PATH", "install this file"}},
+		},
+		{
+			name: "remove", usage: "NAME[=VERSION]...", summary: "remove software",
+			minWords: 1, maxWords: math.MaxInt, run: (*invocation).remove, options: []option{typ},
+		},
+		{
+			name: "apply", usage: "FILE", summary: "run an update or sync request from a JSON file (- is standard input)",
+			minWords: 1, maxWords: 1, run: (*invocation).apply,
+			options: []option{{"dry-run", "", "for a sync: only show the plan"}, {"prune", "", "for a sync: remove what it does not list"}},
+		},
+		{name: "doctor", summary: "check the set-up, and say how to mend it", tolerant: true, run: (*invocation).doctor},
+		{name: "version", summary: "print the version", tolerant: true, run: (*invocation).version},
+	}
+}
+
+func findCommand(name string) (command, error) {
+	var names []string
+	for _, c := range commands() {
+		if names = append(names, c.name); c.name == name {
+			return c, nil
+		}
+	}
+	return command{}, usagef("unknown command %s; the nearest is %q", text.Quote(name), text.Nearest(name, names))
+}
+
+// help serves a command line that has the word help, or no word.
+func (in *invocation) help(word string) error {
+	switch topic := in.shift(); {
+	case in.has("version"):
+		return in.version()
+	case topic == "settings":
+		printSettingsHelp()
+	case topic != "":
+		c, err := findCommand(topic)
+		if err != nil {
+			return err
+		}
+		c.printHelp()
+	case word == "" && !in.has("help"):
+		return usagef("a command is needed; see sm-agent --help")
+	default:
+		printOverview()
+	}
+	return nil
+}
+
+func printOverview() {
+	fmt.Print("sm-agent installs, removes and lists the software of this device.\n\nUsage: sm-agent COMMAND [OPTION]...\n\nCommands:\n")
+	for _, c := range commands() {
+		fmt.Printf("  %-27s %s\n", c.name+" "+c.usage, c.summary)
+	}
+	fmt.Print(`
+Examples:
+  sm-agent install nano jq=1.6-2.1
+  sm-agent list --json
+  sm-agent run --broker tcp://127.0.0.1:1883 --state-dir /data/sm-agent
+
+Each command takes --json, and any setting as an option. See "sm-agent help COMMAND"
+and "sm-agent help settings".
+Exit status: 0 success, 1 a failed operation, 2 wrong usage or settings.
+`)
+}
+
+func (c command) printHelp() {
+	fmt.Printf("sm-agent %s: %s\n\nUsage: sm-agent %s [OPTION]... %s\n\nOptions:\n", c.name, c.summary, c.name, c.usage)
+	for _, o := range append(c.options, option{"json", "", "print JSON"}) {
+		fmt.Printf("  --%-20s %s\n", o.name+" "+o.value, o.help)
+	}
+	if c.name == "run" {
+		fmt.Println()
+		printSettingsHelp()
+	} else {
+		fmt.Printf("  --%-20s %s\n", "KEY VALUE", `any setting; see "sm-agent help settings"`)
+	}
+}
+
+func printSettingsHelp() {
+	fmt.Print(`Each setting is an option (--state-dir DIR), a variable (SM_AGENT_STATE_DIR) and a
+line in the file (state-dir = DIR), in that order of precedence.
+
+`)
+	for _, e := range new(settings.Settings).Entries() {
+		if e.Default != "" {
+			e.Help += " (default " + e.Default + ")"
+		}
+		fmt.Printf("  --%-24s %s\n", e.Key, e.Help)
+	}
+}

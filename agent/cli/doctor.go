@@ -1,0 +1,176 @@
+package cli
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"slices"
+	"strings"
+	"time"
+
+	"sm-agent/agent"
+	"sm-agent/agent/host"
+	"sm-agent/agent/internal/mqtt"
+	"sm-agent/agent/settings"
+	"sm-agent/internal/disk"
+	"sm-agent/internal/jsonx"
+	"sm-agent/internal/logx"
+	"sm-agent/internal/text"
+	"sm-agent/proto"
+)
+
+// How a check came out. Only a failure changes the exit status.
+const (
+	checkOK      = "ok"
+	checkWarning = "warning"
+	checkFailed  = "failed"
+)
+
+// finding is the outcome of one check.
+type finding struct {
+	check, status, detail, remedy string
+}
+
+func (in *invocation) doctor() error {
+	logx.SetLevel(logx.Error) // each warning is a finding
+	ctx := context.Background()
+	findings := slices.Concat(in.checkSettings(), in.checkStateDir(), in.checkPlugins(ctx), in.checkBroker(ctx), in.checkRestart())
+	healthy := !slices.ContainsFunc(findings, func(f finding) bool { return f.status == checkFailed })
+	if in.has("json") {
+		printFindingsJSON(findings, healthy)
+	} else {
+		printFindings(findings)
+	}
+	switch {
+	case in.faults != nil:
+		return usageError{errReported}
+	case !healthy:
+		return errReported
+	}
+	return nil
+}
+
+func printFindings(findings []finding) {
+	for _, f := range findings {
+		fmt.Printf("%-8s %s: %s\n", f.status, f.check, text.OneLine(f.detail))
+		if f.remedy != "" {
+			fmt.Printf("%-8s To mend it: %s\n", "", f.remedy)
+		}
+	}
+}
+
+func printFindingsJSON(findings []finding, healthy bool) {
+	printJSON(func(w *jsonx.Writer) {
+		w.Bool("ok", healthy)
+		w.BeginArray("checks")
+		for _, f := range findings {
+			w.BeginObject("")
+			w.String("check", f.check)
+			w.String("status", f.status)
+			w.String("detail", f.detail)
+			w.OptString("remedy", f.remedy)
+			w.EndObject()
+		}
+		w.EndArray()
+	})
+}
+
+func (in *invocation) checkSettings() (findings []finding) {
+	const check = "settings"
+	for _, warning := range settings.UnknownVariables(os.Environ()) {
+		findings = append(findings, finding{check, checkWarning, warning.Error(), "correct or unset the variable"})
+	}
+	if in.faults != nil {
+		for fault := range strings.SplitSeq(in.faults.Error(), "\n") {
+			findings = append(findings, finding{check, checkFailed, fault, `correct it; "sm-agent help settings" lists them all`})
+		}
+		return findings
+	}
+	detail := "read from " + in.settings.Config
+	if _, err := os.Stat(in.settings.Config); err != nil {
+		detail = "there is no " + in.settings.Config + ", so the defaults apply"
+	}
+	return append(findings, finding{check, checkOK, detail, ""})
+}
+
+// checkStateDir leaves no trace: of a directory that is yet to be made, it tries the parent.
+func (in *invocation) checkStateDir() []finding {
+	const check = "state directory"
+	const elsewhere = "set state-dir to a directory on a writable partition that lasts, such as /data/sm-agent"
+	dir := in.settings.StateDir
+	existing := dir
+	for _, err := os.Stat(existing); errors.Is(err, fs.ErrNotExist); _, err = os.Stat(existing) {
+		existing = filepath.Dir(existing)
+	}
+	probe, err := os.CreateTemp(existing, ".doctor")
+	if err == nil {
+		_, err = probe.WriteString("test")
+		err = errors.Join(err, probe.Sync(), probe.Close(), os.Remove(probe.Name()))
+	}
+	if err != nil {
+		return []finding{{check, checkFailed, fmt.Sprintf("%s cannot be written: %v", dir, err), "run as its owner, or " + elsewhere}}
+	}
+	if disk.InRAM(existing) {
+		return []finding{{check, checkFailed, dir + " is in RAM, so a power cut would lose results", elsewhere}}
+	}
+	free, _ := disk.Free(existing) // it was written to just now
+	return []finding{{check, checkOK, fmt.Sprintf("%s is writable, with %s free", dir, text.Size(free)), ""}}
+}
+
+func (in *invocation) checkPlugins(ctx context.Context) (findings []finding) {
+	const check = "plugins"
+	finder, err := in.newFinder()
+	if err != nil {
+		in.faults = errors.Join(in.faults, err)
+		return []finding{{check, checkFailed, err.Error(), "correct the setting"}}
+	}
+	timeout := min(in.settings.PluginTimeout, time.Minute)
+	set := finder.Find(ctx, timeout)
+	for _, fault := range set.Faults() {
+		findings = append(findings, finding{check, checkWarning, fault.Error(), "a plugin is an executable file whose list command exits with 0"})
+	}
+	types := set.Types()
+	if len(types) == 0 {
+		return append(findings, finding{check, checkFailed, "there are none", "put one into " + in.settings.PluginDir + ", or set builtin-plugins"})
+	}
+	if _, err := agent.List(ctx, set, timeout); err != nil {
+		return append(findings, finding{check, checkFailed, err.Error(), "run that plugin's list command by hand, and mend what it shows"})
+	}
+	p, err := set.Lookup(proto.DefaultType)
+	if err == nil {
+		return append(findings, finding{check, checkOK, strings.Join(types, ", ") + "; the default is " + p.Type(), ""})
+	}
+	status := checkWarning
+	if in.settings.DefaultPlugin != "" {
+		status = checkFailed
+	}
+	return append(findings, finding{check, status, err.Error(), "set default-plugin to one of these"})
+}
+
+func (in *invocation) checkBroker(ctx context.Context) []finding {
+	const check = "broker"
+	broker := in.settings.Broker
+	if broker.URL == "" {
+		return []finding{{check, checkOK, "none is used", ""}}
+	}
+	ctx, cancel := context.WithTimeout(ctx, 10*time.Second)
+	defer cancel()
+	link := mqtt.Link{Host: in.newHost(nil), Service: host.Broker, Broker: broker}
+	if err := link.Check(ctx); err != nil {
+		return []finding{{check, checkFailed, err.Error(), "start the broker, or correct broker and the broker-* settings; broker = none does without"}}
+	}
+	return []finding{{check, checkOK, broker.URL + " accepts the agent", ""}}
+}
+
+func (in *invocation) checkRestart() []finding {
+	if words := in.settings.RestartCommand; len(words) > 0 {
+		if _, err := exec.LookPath(words[0]); err != nil {
+			return []finding{{"restart", checkWarning, err.Error(), "set restart-command, if the device is to be restarted on request"}}
+		}
+	}
+	return nil
+}

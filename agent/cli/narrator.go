@@ -1,0 +1,75 @@
+package cli
+
+import (
+	"fmt"
+	"strings"
+	"sync"
+	"time"
+
+	"sm-agent/agent/internal/notify"
+	"sm-agent/internal/logx"
+	"sm-agent/proto"
+)
+
+// narrator turns the service's events into log lines and systemd's status line.
+type narrator struct {
+	mu   sync.Mutex
+	rest *time.Timer // gives memory back once the work has paused
+}
+
+func newNarrator() *narrator {
+	return &narrator{rest: time.AfterFunc(restAfter, releaseMemory)}
+}
+
+func (n *narrator) tell(e proto.Event) {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	line := describe(e)
+	switch e.Type {
+	case proto.OperationFailed, proto.ConnectionDown:
+		logx.Warnf("%s", line)
+	case proto.ModuleSucceeded, proto.ModuleFailed, proto.OperationQueued:
+		logx.Debugf("%s", line)
+	default:
+		logx.Infof("%s", line)
+	}
+
+	switch e.Type {
+	case proto.OperationSucceeded, proto.OperationFailed:
+		notify.Status("Idle; last: " + line)
+		n.rest.Reset(restAfter)
+	case proto.OperationExecuting, proto.BatchStarted, proto.ModuleStarted:
+		notify.Status(line)
+	}
+}
+
+// describe words an event, such as `update "k1" from tedge: install jq 1.6 (apt): started`.
+func describe(e proto.Event) string {
+	subject, step, _ := strings.Cut(string(e.Type), ".")
+	var parts []string
+	switch {
+	case e.Kind != "":
+		parts = append(parts, fmt.Sprintf("%v from %s", &proto.Operation{Kind: e.Kind, ID: e.ID}, e.Front))
+	case e.Front != "":
+		parts = append(parts, e.Front)
+	}
+	switch {
+	case subject == "operation":
+	case subject == "module":
+		parts = append(parts, describeModule(e.SoftwareType, &proto.Module{Action: e.Action, Name: e.Name, Version: e.Version}))
+	case e.SoftwareType != "" && e.Name == "":
+		step = e.SoftwareType + " " + subject + " " + step
+	case e.Name != "":
+		step = subject + " of " + e.Name + " " + step
+	default:
+		step = subject + " " + step
+	}
+	if parts = append(parts, step); e.Message != "" {
+		parts = append(parts, e.Message)
+	}
+	return strings.Join(parts, ": ")
+}
+
+func describeModule(typ string, m *proto.Module) string {
+	return strings.TrimSpace(fmt.Sprintf("%s %s %s", m.Action, m.Name, m.Version)) + " (" + typ + ")"
+}

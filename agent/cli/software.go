@@ -1,0 +1,84 @@
+package cli
+
+import (
+	"fmt"
+	"io"
+	"net/url"
+	"os"
+	"path/filepath"
+	"strings"
+
+	"sm-agent/proto"
+)
+
+func (in *invocation) list() error {
+	return in.perform(proto.Operation{Kind: proto.KindList})
+}
+
+func (in *invocation) remove() error {
+	return in.perform(in.updateOfWords(proto.Remove))
+}
+
+func (in *invocation) install() error {
+	op := in.updateOfWords(proto.Install)
+	location, file := in.options["url"], in.options["file"]
+	if location == "" && file == "" {
+		return in.perform(op)
+	}
+	if len(in.words) > 1 || location != "" && file != "" {
+		return usagef("give one module, and one of --url and --file")
+	}
+	if file != "" {
+		path, err := filepath.Abs(file)
+		if err == nil {
+			_, err = os.Stat(path)
+		}
+		if err != nil {
+			return usagef("--file: %w", err)
+		}
+		location = (&url.URL{Scheme: "file", Path: path}).String()
+	}
+	op.Groups[0].Modules[0].File = &proto.File{URL: location}
+	return in.perform(op)
+}
+
+func (in *invocation) updateOfWords(action proto.Action) proto.Operation {
+	group := proto.Group{Type: in.options["type"]}
+	for _, word := range in.words {
+		name, version, _ := strings.Cut(word, "=")
+		group.Modules = append(group.Modules, proto.Module{Name: name, Version: version, Action: action})
+	}
+	return proto.Operation{Kind: proto.KindUpdate, Groups: []proto.Group{group}}
+}
+
+func (in *invocation) apply() error {
+	name, source := in.words[0], os.Stdin
+	if name != "-" {
+		var err error
+		if source, err = os.Open(name); err != nil {
+			return usageError{err}
+		}
+		defer source.Close()
+	}
+	data, err := io.ReadAll(io.LimitReader(source, proto.MaxRequestBytes+1))
+	if err != nil {
+		return usageError{err}
+	}
+	op, err := proto.ParseRequest("", data)
+	if err != nil {
+		return usageError{fmt.Errorf("%s: %w", name, err)}
+	}
+	if in.has("prune") && op.Kind != proto.KindSync {
+		return usagef("--prune is for a sync, whose file has a softwareList")
+	}
+	op.DryRun, op.Prune = op.DryRun || in.has("dry-run"), op.Prune || in.has("prune")
+	return in.perform(op)
+}
+
+// perform runs an operation, and prints its result.
+func (in *invocation) perform(op proto.Operation) error {
+	if err := op.Validate(); err != nil {
+		return usageError{err}
+	}
+	return in.performAlone(op)
+}

@@ -1,0 +1,165 @@
+// Package mqtt keeps a front connected to a broker, for ever.
+//
+// It uses paho for one connection at a time, and none of paho's reconnection,
+// resending or storage: those can report success for a message that never
+// arrived, and replay in any order. What must be resent is resent by the
+// engine's outbox.
+package mqtt
+
+import (
+	"context"
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"net"
+	"net/url"
+	"time"
+
+	"sm-agent/agent/host"
+	"sm-agent/agent/internal/backoff"
+	"sm-agent/agent/settings"
+	"sm-agent/internal/logx"
+	"sm-agent/proto"
+)
+
+const (
+	connectTimeout = 30 * time.Second
+	// steady is how long a connection must last for the back-off to start afresh.
+	steady = 10 * time.Second
+)
+
+// Link is one client of a broker. Set its fields, then call Run.
+type Link struct {
+	Host *host.Host
+	// Front names the link in events and logs.
+	Front   string
+	Service host.Service
+	Broker  settings.Broker
+	// CleanSession is for a server that keeps no sessions.
+	CleanSession bool
+	// Will is published by the broker if the link dies, and by the link when it stops.
+	Will *Outgoing
+	// Filters are subscribed to at QoS 1, at each connect.
+	Filters []string
+	// Echoes are topics that the link publishes to, and watches; see Session.Publish.
+	Echoes []string
+	// MaxPayload is the most that Handle is given. The default is the limit of a request.
+	MaxPayload int
+	// Handle gets each message, in order, and must not wait for the network.
+	// The message is acknowledged when it returns.
+	Handle func(Message)
+	// Serve runs once for each connection. Its context ends with the connection,
+	// and its return ends the connection.
+	Serve func(context.Context, *Session) error
+
+	hangUps hangUps
+}
+
+// Message is a message from the broker.
+type Message struct {
+	Topic    string
+	Retained bool
+	// Payload may be changed. If TooLarge, it is an object of only the top-level
+	// "id" and "status" of the real one.
+	Payload  []byte
+	TooLarge bool
+}
+
+// Run connects, and connects again, until ctx ends.
+func (l *Link) Run(ctx context.Context) {
+	pauses := backoff.Backoff{First: 500 * time.Millisecond, Max: time.Minute}
+	if onDevice(l.Broker.URL) {
+		pauses = backoff.Backoff{First: 250 * time.Millisecond, Max: 4 * time.Second} // trying costs nothing
+	}
+	lastFault := ""
+	for attempt := 0; ctx.Err() == nil; attempt++ {
+		session, err := l.connect(ctx, attempt)
+		if err == nil {
+			began := time.Now()
+			l.Host.Emit(proto.Event{Type: proto.ConnectionUp, Front: l.Front, Message: session.endpoint})
+			err = session.serve(ctx)
+			l.Host.Emit(proto.Event{Type: proto.ConnectionDown, Front: l.Front, Message: err.Error()})
+			if lastFault = ""; time.Since(began) > steady {
+				pauses.Reset()
+			}
+		} else if fault := cause(err); fault != lastFault && ctx.Err() == nil {
+			lastFault = fault
+			logx.Warnf("%s: %v; trying again until it works", l.Front, err)
+		}
+		_ = backoff.Sleep(ctx, pauses.Next()) // the loop checks ctx
+	}
+}
+
+// cause is the innermost error, which leaves out port numbers that change each time.
+func cause(err error) string {
+	for errors.Unwrap(err) != nil {
+		err = errors.Unwrap(err)
+	}
+	return err.Error()
+}
+
+// Check is in place of Run. It connects once, without disturbing a running agent's session.
+func (l *Link) Check(ctx context.Context) error {
+	l.Broker.ClientID += "-check"
+	l.CleanSession, l.Will, l.Handle = true, nil, func(Message) {}
+	session, err := l.connect(ctx, 0)
+	if err == nil {
+		session.close()
+	}
+	return err
+}
+
+func (l *Link) connect(ctx context.Context, attempt int) (*Session, error) {
+	ctx, cancel := context.WithTimeout(ctx, connectTimeout)
+	defer cancel()
+	endpoints, err := l.Host.Discovery.Endpoints(ctx, l.Service, l.Broker.URL)
+	if err == nil && len(endpoints) == 0 {
+		err = errors.New("there is none")
+	}
+	if err != nil {
+		return nil, fmt.Errorf("cannot find the %s: %w", l.Service, err)
+	}
+	endpoint := endpoints[attempt%len(endpoints)]
+	raw, err := l.dial(ctx, endpoint)
+	var session *Session
+	if err == nil {
+		session, err = l.open(ctx, endpoint, raw)
+	}
+	if err != nil {
+		return nil, fmt.Errorf("cannot connect to %s: %w", endpoint, err)
+	}
+	return session, nil
+}
+
+// dial is not left to paho, which would send even loopback through ALL_PROXY.
+func (l *Link) dial(ctx context.Context, endpoint string) (net.Conn, error) {
+	u, err := url.Parse(endpoint)
+	if err != nil {
+		return nil, err
+	}
+	if u.Scheme == "tcp" {
+		return l.Host.Connection.Dial(ctx, l.Service, u.Host)
+	}
+	config, err := l.Host.Connection.TLS(l.Service, l.Broker.TLS)
+	if err != nil {
+		return nil, err
+	}
+	if config.ServerName == "" {
+		config.ServerName = u.Hostname()
+	}
+	raw, err := l.Host.Connection.Dial(ctx, l.Service, u.Host)
+	if err != nil {
+		return nil, err
+	}
+	secure := tls.Client(raw, config)
+	if err := secure.HandshakeContext(ctx); err != nil {
+		raw.Close()
+		return nil, err
+	}
+	return secure, nil
+}
+
+func onDevice(endpoint string) bool {
+	u, err := url.Parse(endpoint)
+	return err == nil && (u.Hostname() == "localhost" || net.ParseIP(u.Hostname()).IsLoopback())
+}

@@ -1,0 +1,163 @@
+package agent
+
+import (
+	"context"
+	"slices"
+
+	"sm-agent/fsstate"
+	"sm-agent/internal/logx"
+	"sm-agent/proto"
+)
+
+// Port is a front's way in and out of the engine: requests go in by Submit, and
+// their reports come out, in order, by Deliver.
+type Port struct {
+	engine *Engine
+	name   string
+	outbox []entry
+}
+
+// entry is a report that is yet to be delivered. A final one is on disk.
+type entry struct {
+	job   *job
+	final bool
+}
+
+// Report is a status of an operation, for its requester.
+type Report struct {
+	Number int64
+	// Operation has its Kind and ID. Its groups may be left out.
+	Operation proto.Operation
+	Context   []byte
+	Result    proto.Result
+	// Announced says that this run of the agent has delivered "executing" for
+	// the operation. A refused request never gets that far.
+	Announced bool
+}
+
+// Sender delivers a report. It returns nil only when the receiver has it, or
+// never can. The report is not valid afterwards.
+type Sender func(context.Context, *Report) error
+
+// Port returns the port of a front. The name is stored with its operations, so
+// it must stay the same from release to release.
+func (e *Engine) Port(name string) *Port {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	if e.ports[name] == nil {
+		e.ports[name] = &Port{engine: e, name: name}
+	}
+	return e.ports[name]
+}
+
+// Deliver gives each report to send, until send fails or ctx ends. A report
+// that was not sent is the first at the next call. Calls must not overlap.
+func (p *Port) Deliver(ctx context.Context, send Sender) error {
+	return p.deliver(ctx, send, func() bool { return false })
+}
+
+// CatchUp is Deliver for the start of a connection. It returns once the plugins
+// are known, and all that an earlier run left unfinished or unsent is reported.
+func (p *Port) CatchUp(ctx context.Context, send Sender) error {
+	e := p.engine
+	return p.deliver(ctx, send, func() bool {
+		return e.plugins != nil && !slices.ContainsFunc(e.jobs, func(j *job) bool { return j.port == p && j.interrupted })
+	})
+}
+
+func (p *Port) deliver(ctx context.Context, send Sender, enough func() bool) error {
+	e := p.engine
+	for ctx.Err() == nil {
+		var next entry
+		var record *fsstate.Record
+		err := e.await(ctx, func() bool {
+			if len(p.outbox) == 0 {
+				return enough()
+			}
+			next = p.outbox[0]
+			record = e.loadLocked(next.job)
+			return true
+		})
+		if record == nil {
+			return err
+		}
+		report := Report{Number: next.job.number, Operation: record.Operation, Context: record.Context, Announced: next.job.announced}
+		if report.Result.Status = proto.Executing; next.final {
+			report.Result = record.Result
+		}
+		report.Operation.Groups = nil
+		err = send(ctx, &report)
+		if record.Close(); err != nil {
+			return err
+		}
+		e.update(func() { p.deliveredLocked(next) })
+	}
+	return context.Cause(ctx)
+}
+
+func (p *Port) deliveredLocked(sent entry) {
+	p.outbox = slices.Delete(p.outbox, 0, 1)
+	if !sent.final {
+		sent.job.announced = true
+	} else if err := p.engine.cfg.Store.Retire(sent.job.number, sent.job.digest, sent.job.held); err != nil {
+		logx.Warnf("a delivered result may be sent again after a restart: %v", err)
+	}
+}
+
+// Flush waits until every report that is ready has been delivered.
+func (e *Engine) Flush(ctx context.Context) error {
+	return e.await(ctx, func() bool {
+		for _, p := range e.ports {
+			if len(p.outbox) > 0 {
+				return false
+			}
+		}
+		return true
+	})
+}
+
+// loadLocked returns a job's record, which the caller must close. If the file
+// has gone bad under a running agent, the requester is still told what is known.
+func (e *Engine) loadLocked(j *job) *fsstate.Record {
+	if j.held != nil {
+		held := *j.held
+		return &held
+	}
+	record, err := e.cfg.Store.Load(j.number)
+	if err == nil {
+		return record
+	}
+	lost := proto.Failure("The operation's record could not be read: " + err.Error())
+	if j.status == proto.Successful {
+		lost = proto.Result{Status: proto.Successful}
+	}
+	return &fsstate.Record{
+		Number: j.number, Front: j.port.name, Phase: fsstate.Done,
+		Operation: proto.Operation{Kind: j.kind, ID: j.id}, Result: lost,
+	}
+}
+
+// finishLocked turns a job's record into its result, and queues the report.
+func (e *Engine) finishLocked(j *job, record *fsstate.Record, result proto.Result) {
+	done := &fsstate.Record{
+		Number: record.Number, Front: record.Front, Phase: fsstate.Done, Context: record.Context, Digest: j.digest,
+		Operation: proto.Operation{Kind: j.kind, ID: record.Operation.ID, DryRun: record.Operation.DryRun},
+		Result:    result,
+	}
+	if j.held = nil; !e.cfg.Store.SaveResult(done, j.changes && j.stage != queued) {
+		j.held = done
+	}
+	j.number, j.stage, j.status, j.verdict = done.Number, finished, result.Status, nil
+	e.removeLocked(j)
+	j.port.outbox = append(j.port.outbox, entry{job: j, final: true})
+
+	typ := proto.OperationSucceeded
+	if result.Status == proto.Failed {
+		typ = proto.OperationFailed
+	}
+	e.cfg.Observe(j.event(typ, result.Reason))
+}
+
+func (e *Engine) removeLocked(j *job) {
+	e.jobs = slices.DeleteFunc(e.jobs, func(other *job) bool { return other == j })
+}

@@ -1,0 +1,166 @@
+package settings
+
+import (
+	"errors"
+	"fmt"
+	"net/url"
+	"path/filepath"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+	"unicode"
+
+	"sm-agent/internal/text"
+)
+
+// parser checks a value and stores it.
+type parser func(value string) error
+
+func verbatim(field *string) parser {
+	return func(v string) error {
+		*field = v
+		return nil
+	}
+}
+
+// path makes the value absolute, since plugins run in another directory.
+func path(field *string) parser {
+	return func(v string) (err error) {
+		if *field = v; v != "" {
+			*field, err = filepath.Abs(v)
+		}
+		return err
+	}
+}
+
+func word(field *string) parser {
+	return func(v string) error {
+		if *field = v; len(v) > 256 || strings.ContainsFunc(v, unicode.IsSpace) {
+			return fmt.Errorf("%s must be one word, of at most 256 bytes", text.Quote(v))
+		}
+		return nil
+	}
+}
+
+func topicLevel(field *string) parser {
+	return func(v string) error {
+		if strings.ContainsAny(v, "/+#") {
+			return fmt.Errorf("%s is part of a topic, and must not hold /, + or #", text.Quote(v))
+		}
+		return word(field)(v)
+	}
+}
+
+func choice(field *string, allowed ...string) parser {
+	return func(v string) error {
+		if *field = strings.ToLower(v); !slices.Contains(allowed, *field) {
+			return fmt.Errorf("%s is not one of: %s", text.Quote(v), strings.Join(allowed, ", "))
+		}
+		return nil
+	}
+}
+
+// either sets field if the value is the second of two words.
+func either(field *bool, off, on string) parser {
+	return func(v string) error {
+		err := choice(&v, off, on)(v)
+		*field = v == on
+		return err
+	}
+}
+
+// names reads a list, separated by commas or spaces.
+func names(field *[]string) parser {
+	return func(v string) error {
+		*field = nil
+		for name := range strings.FieldsSeq(strings.ReplaceAll(strings.ToLower(v), ",", " ")) {
+			if !slices.Contains(*field, name) {
+				*field = append(*field, name)
+			}
+		}
+		return nil
+	}
+}
+
+func choices(field *[]string, allowed ...string) parser {
+	return func(v string) error {
+		err := names(field)(v)
+		for i := 0; i < len(*field) && err == nil; i++ {
+			err = choice(&(*field)[i], allowed...)((*field)[i])
+		}
+		return err
+	}
+}
+
+func duration(field *time.Duration, least, most time.Duration) parser {
+	return func(v string) error {
+		d, err := time.ParseDuration(strings.ToLower(strings.Join(strings.Fields(v), "")))
+		if err != nil {
+			return fmt.Errorf("%s is not a duration such as 90s, 30m or 1h30m", text.Quote(v))
+		}
+		if *field = d; d < least || d > most {
+			return fmt.Errorf("%v is not between %v and %v", d, least, most)
+		}
+		return nil
+	}
+}
+
+// brokerURL stores tcp://host:port or tls://host:port, or "" for the word off.
+// Its errors do not quote the value, which may hold a password.
+func brokerURL(field *string, off string) parser {
+	return func(v string) error {
+		if *field = ""; strings.EqualFold(v, off) {
+			return nil
+		}
+		u, err := url.Parse(v)
+		if err != nil || u.Hostname() == "" || strings.Trim(u.Path, "/") != "" {
+			return errors.New("must be tcp://HOST:PORT, tls://HOST:PORT or " + off)
+		}
+		if u.User != nil {
+			return errors.New("must not hold a login: that has settings of its own")
+		}
+		port := "1883"
+		switch u.Scheme {
+		case "tcp", "mqtt":
+			u.Scheme = "tcp"
+		case "tls", "ssl", "mqtts":
+			u.Scheme, port = "tls", "8883"
+		default:
+			return fmt.Errorf("the scheme must be tcp or tls, not %s", text.Quote(u.Scheme))
+		}
+		if u.Port() == "" {
+			u.Host = strings.TrimSuffix(u.Host, ":") + ":" + port
+		} else if n, err := strconv.ParseUint(u.Port(), 10, 16); err != nil || n == 0 {
+			return errors.New("the port must be from 1 to 65535")
+		}
+		*field = u.Scheme + "://" + u.Host
+		return nil
+	}
+}
+
+// command splits a command into words. Quotes keep a word whole; nothing else
+// of a shell applies.
+func command(field *[]string) parser {
+	return func(v string) error {
+		*field = nil
+		var current []rune
+		var quote rune
+		for _, r := range v + " " {
+			switch {
+			case quote != 0 && r == quote:
+				quote = 0
+			case quote == 0 && (r == '"' || r == '\''):
+				quote, current = r, append([]rune{}, current...)
+			case quote != 0 || !unicode.IsSpace(r):
+				current = append(current, r)
+			case current != nil:
+				*field, current = append(*field, string(current)), nil
+			}
+		}
+		if quote != 0 {
+			return errors.New("a quote is not closed")
+		}
+		return nil
+	}
+}

@@ -1,0 +1,183 @@
+package agent
+
+import (
+	"crypto/sha256"
+	"encoding/hex"
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+
+	"sm-agent/fsstate"
+	"sm-agent/internal/logx"
+	"sm-agent/proto"
+)
+
+const (
+	// MaxQueued is how many operations may be unfinished at once.
+	MaxQueued = 1000
+	// maxUnsent bounds the reports of a front that takes requests faster than
+	// it can answer them.
+	maxUnsent = 10_000
+)
+
+// Reasons for which Submit drops a request without a report.
+var (
+	ErrDuplicate = errors.New("the same request is in progress, and will be answered once")
+	ErrBusy      = errors.New("another update is in progress")
+	errBacklog   = errors.New("too many results are waiting to be sent")
+)
+
+// Request is an operation, and how its front wants it treated.
+type Request struct {
+	Operation proto.Operation
+	// Invalid says why the request could not be read. It is then only reported as failed.
+	Invalid error
+	// Context is stored with the operation, and comes back in each Report.
+	Context []byte
+	// IgnoreIfBusy drops an update or sync while another from this port is in progress.
+	IgnoreIfBusy bool
+	// Local allows file:// URLs. It is for requesters on the device itself.
+	Local bool
+}
+
+// Submit records a request, and returns its number. Unless there is an error,
+// a final Report will follow, whatever happens, so the request may be
+// acknowledged to its sender.
+func (p *Port) Submit(req Request) (number int64, err error) {
+	record := &fsstate.Record{Front: p.name, Phase: fsstate.Queued, Operation: req.Operation, Context: req.Context}
+	invalid := req.Invalid
+	if invalid == nil {
+		invalid = req.validate()
+	}
+	if invalid == nil {
+		record.Digest = digest(record)
+	}
+	p.engine.update(func() {
+		switch {
+		case len(p.outbox) >= maxUnsent:
+			err = errBacklog
+		case invalid != nil:
+			p.refuseLocked(record, "Invalid request: "+invalid.Error())
+		default:
+			err = p.acceptLocked(record, req.IgnoreIfBusy)
+		}
+	})
+	return record.Number, err
+}
+
+func (req *Request) validate() error {
+	if err := req.Operation.Validate(); err != nil || req.Local {
+		return err
+	}
+	for _, m := range modules(req.Operation.Groups) {
+		if m.File != nil && !strings.HasPrefix(strings.ToLower(m.File.URL), "http") {
+			return fmt.Errorf("url of %s: a file on the device can only be named by a request made on the device", m.Name)
+		}
+	}
+	return nil
+}
+
+// digest is the same for a change that is sent twice. A token is left out,
+// because a sender may renew it for the second try.
+func digest(r *fsstate.Record) string {
+	op := &r.Operation
+	if !op.Changes() || op.ID == "" {
+		return ""
+	}
+	h := sha256.New()
+	fmt.Fprintf(h, "%q %q %q %t\n", r.Front, op.Kind, op.ID, op.Prune)
+	for typ, m := range modules(op.Groups) {
+		fmt.Fprintf(h, "%q %q %q %q\n", typ, m.Name, m.Version, m.Action)
+		if m.File != nil {
+			fmt.Fprintf(h, "%q\n", m.File.URL)
+		}
+	}
+	return hex.EncodeToString(h.Sum(nil)[:16])
+}
+
+func (p *Port) acceptLocked(record *fsstate.Record, ignoreIfBusy bool) error {
+	e := p.engine
+	if record.Digest != "" && slices.ContainsFunc(e.jobs, func(j *job) bool { return j.digest == record.Digest }) {
+		return ErrDuplicate
+	}
+	j := newJob(p, record)
+	p.recallLocked(j)
+	if ignoreIfBusy && j.installs() && slices.ContainsFunc(e.jobs, func(o *job) bool { return o.port == p && o.installs() }) {
+		return ErrBusy
+	}
+	if len(e.jobs) >= MaxQueued {
+		p.refuseLocked(record, fmt.Sprintf("The queue is at its limit of %d operations", MaxQueued))
+		return nil
+	}
+
+	e.jobs = append(e.jobs, j)
+	if j.verdict == nil && e.nextLocked() == j {
+		record.Phase = fsstate.Running // it starts at once, so spare the flash a write
+	}
+	err := e.cfg.Store.Save(record)
+	j.number = record.Number
+	switch {
+	case err != nil && j.changes:
+		e.removeLocked(j)
+		p.refuseLocked(record, notRecorded(err))
+	case err != nil:
+		j.held = record // it changes nothing, so it can do without
+	case record.Phase == fsstate.Queued:
+		e.cfg.Observe(j.event(proto.OperationQueued, ""))
+	}
+	return nil
+}
+
+func notRecorded(err error) string {
+	return "Nothing was changed, because the operation could not be recorded: " + err.Error()
+}
+
+// installs reports whether the job is an update or a sync that is yet to end.
+func (j *job) installs() bool { return j.changes && j.kind != proto.KindRestart }
+
+// recallLocked settles a job that repeats one that has ended.
+func (p *Port) recallLocked(j *job) {
+	if j.digest == "" {
+		return
+	}
+	earlier := p.engine.cfg.Store.Recall(j.digest)
+	for _, entry := range p.outbox {
+		if entry.final && entry.job.digest == j.digest {
+			earlier = p.engine.loadLocked(entry.job)
+			defer earlier.Close()
+			break
+		}
+	}
+	if earlier != nil {
+		logx.Infof("%v has been run before: it is answered, and not run again", &earlier.Operation)
+		j.settle(proto.Result{Status: earlier.Result.Status, Reason: earlier.Result.Reason, Failures: earlier.Result.Failures})
+		j.digest = ""
+	}
+}
+
+// refuseLocked ends a request that was never begun. The same request may come again.
+func (p *Port) refuseLocked(record *fsstate.Record, reason string) {
+	record.Digest = ""
+	p.engine.finishLocked(newJob(p, record), record, proto.Failure(reason))
+}
+
+// adoptLocked takes up a record of an earlier run.
+func (e *Engine) adoptLocked(port *Port, record *fsstate.Record) {
+	j := newJob(port, record)
+	switch record.Phase {
+	case fsstate.Done:
+		j.stage, j.status = finished, record.Result.Status
+		port.outbox = append(port.outbox, entry{job: j, final: true})
+		return
+	case fsstate.Queued:
+		port.recallLocked(j)
+	case fsstate.Restarting:
+		j.interrupted = true
+		j.settle(e.restartVerdict(record.BootID))
+	default:
+		j.interrupted = true
+		j.settle(proto.Failure("The operation was interrupted: the agent or the device stopped while it was running"))
+	}
+	e.jobs = append(e.jobs, j)
+}

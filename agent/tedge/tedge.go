@@ -1,0 +1,144 @@
+// Package tedge is the front for thin-edge.io's tedge/commands topics.
+package tedge
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"slices"
+	"strings"
+	"time"
+
+	"sm-agent/agent"
+	"sm-agent/agent/host"
+	"sm-agent/agent/internal/mqtt"
+	"sm-agent/internal/logx"
+	"sm-agent/proto"
+)
+
+const (
+	name = "tedge"
+
+	requests     = "tedge/commands/req/"
+	responses    = "tedge/commands/res/"
+	capabilities = "tedge/capabilities/"
+	healthChecks = "tedge/health-check"
+)
+
+var kinds = [...]proto.Kind{proto.KindList, proto.KindUpdate, proto.KindSync, proto.KindRestart}
+
+// command is the end of the topics for a kind of operation.
+func command(kind proto.Kind) string {
+	if kind == proto.KindRestart {
+		return "control/restart"
+	}
+	return "software/" + string(kind)
+}
+
+type front struct {
+	host        *host.Host
+	port        *agent.Port
+	healthTopic string
+	healthAsked mqtt.Signal
+}
+
+// New makes the front, if the dialect tedge is on and there is a broker.
+func New(h *host.Host) (agent.Front, error) {
+	s := h.Settings
+	if s.Broker.URL == "" || !slices.Contains(s.Dialects, name) {
+		return nil, nil
+	}
+	f := &front{host: h, port: h.Engine.Port(name), healthTopic: "tedge/health/" + s.ServiceName, healthAsked: mqtt.NewSignal()}
+	down := f.health(fmt.Sprintf(`{"status":"down","pid":%d}`, os.Getpid()))
+	link := &mqtt.Link{
+		Host: h, Front: name, Service: host.Broker, Broker: s.Broker,
+		Will: &down, Handle: f.handle, Serve: f.serve,
+		Filters: []string{healthChecks, healthChecks + "/" + s.ServiceName},
+	}
+	for _, kind := range kinds {
+		link.Filters = append(link.Filters, requests+command(kind))
+		link.Echoes = append(link.Echoes, responses+command(kind))
+	}
+	return link, nil
+}
+
+func (f *front) handle(m mqtt.Message) {
+	if strings.HasPrefix(m.Topic, healthChecks) {
+		f.healthAsked.Raise()
+		return
+	}
+	i := slices.IndexFunc(kinds[:], func(kind proto.Kind) bool { return m.Topic == requests+command(kind) })
+	if i < 0 || len(m.Payload) == 0 { // an empty message clears a retained one
+		logx.Debugf("%s: nothing to do for a message on %s", name, m.Topic)
+		return
+	}
+	op, invalid := proto.ParseRequest(kinds[i], m.Payload)
+	if m.TooLarge {
+		invalid = proto.ErrTooLarge
+	}
+	if op.ID == "" {
+		if invalid == nil {
+			invalid = errors.New("id: is missing")
+		}
+		logx.Warnf("%s: a request on %s has no id to answer to: %v", name, m.Topic, invalid)
+		return
+	}
+	_, err := f.port.Submit(agent.Request{Operation: op, Invalid: invalid, IgnoreIfBusy: !f.host.Settings.QueueWhenBusy})
+	if err != nil {
+		logx.Warnf("%s: %v is ignored: %v", name, &op, err)
+	}
+}
+
+// serve greets a new connection with what an earlier run left to report, and
+// then with the capabilities, which tell a mapper that it may send work.
+func (f *front) serve(ctx context.Context, s *mqtt.Session) error {
+	send := func(ctx context.Context, r *agent.Report) error {
+		return s.PublishResult(ctx, &r.Result, func(result *proto.Result) mqtt.Outgoing {
+			return mqtt.Outgoing{
+				Topic: responses + command(r.Operation.Kind),
+				Body:  func(w io.Writer) error { return proto.WriteResponse(w, r.Operation.ID, result) },
+			}
+		})
+	}
+	declared := false
+	declare := func() (err error) {
+		if declared || len(f.host.Engine.Types()) == 0 {
+			return nil
+		}
+		declared = true
+		for _, kind := range kinds {
+			if kind != proto.KindRestart && err == nil {
+				err = s.Publish(ctx, mqtt.Outgoing{Topic: capabilities + command(kind), Body: mqtt.Text("")})
+			}
+		}
+		return err
+	}
+
+	if err := s.Publish(ctx, f.up()); err != nil {
+		return err
+	}
+	return s.Answering(ctx, f.healthAsked, f.up, func() error {
+		if err := f.port.CatchUp(ctx, send); err != nil {
+			return err
+		}
+		if err := declare(); err != nil {
+			return err
+		}
+		return f.port.Deliver(ctx, func(ctx context.Context, r *agent.Report) error {
+			if err := declare(); err != nil { // the first plugin may have just been found
+				return err
+			}
+			return send(ctx, r)
+		})
+	})
+}
+
+func (f *front) up() mqtt.Outgoing {
+	return f.health(fmt.Sprintf(`{"status":"up","pid":%d,"time":%d}`, os.Getpid(), time.Now().Unix()))
+}
+
+func (f *front) health(payload string) mqtt.Outgoing {
+	return mqtt.Outgoing{Topic: f.healthTopic, Retain: true, Body: mqtt.Text(payload)}
+}

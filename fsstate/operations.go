@@ -1,0 +1,167 @@
+package fsstate
+
+import (
+	"crypto/rand"
+	"errors"
+	"io"
+	"iter"
+	"os"
+	"strings"
+
+	"sm-agent/internal/durable"
+	"sm-agent/internal/logx"
+)
+
+const (
+	// MaxRecent is how many delivered results are remembered.
+	MaxRecent = 64
+
+	reserveFile = "reserve"
+	reserveSize = 32 << 10
+)
+
+func (s *Store) recordPath(number int64) string {
+	return s.path(operationsDir, fileName(number, ".op"))
+}
+
+// Records yields the stored records, oldest first, and sets aside whatever else
+// it finds among them. Each is closed when the next is asked for.
+func (s *Store) Records() iter.Seq[*Record] {
+	return func(yield func(*Record) bool) {
+		for _, name := range numbered(s.path(operationsDir)) {
+			path, number := s.path(operationsDir, name), numberOf(name)
+			if number == 0 || path != s.recordPath(number) {
+				s.setAside(path, errors.New("it is not a record"))
+				continue
+			}
+			r, err := s.Load(number)
+			if err != nil {
+				continue
+			}
+			more := yield(r)
+			if r.Close(); !more {
+				return
+			}
+		}
+	}
+}
+
+// Load reads a record, which the caller must close. A damaged one is set aside.
+func (s *Store) Load(number int64) (*Record, error) {
+	r, err := load(s.recordPath(number), number)
+	if err != nil && !errors.Is(err, os.ErrNotExist) {
+		s.setAside(s.recordPath(number), err)
+	}
+	return r, err
+}
+
+// Save stores a record, in place of any earlier state of it. A record without a
+// number gets one, even if it cannot be stored.
+func (s *Store) Save(r *Record) error {
+	if r.Number == 0 {
+		s.last++
+		r.Number = s.last
+	}
+	if r.Phase != Done && r.Operation.Changes() {
+		s.makeReserve()
+	}
+	return durable.WriteFile(s.recordPath(r.Number), 0o600, r.encode)
+}
+
+// SaveResult is Save for a result, and reports whether all of it was stored.
+// An operation may have filled the disk, and yet its outcome must not be lost.
+// So a precious result is given the reserve, and failing that loses its list.
+func (s *Store) SaveResult(r *Record, precious bool) (whole bool) {
+	err := s.Save(r)
+	if err != nil && precious {
+		remove(s.path(reserveFile))
+		err = s.Save(r)
+	}
+	if err == nil {
+		return true
+	}
+	logx.Warnf("the result of %v is sent from memory: %v", &r.Operation, err)
+	if r.Result.List != nil {
+		brief := *r
+		brief.Result.List = nil
+		_ = s.Save(&brief) // the fault has just been logged
+	}
+	return false
+}
+
+// makeReserve writes random bytes, since a flash file system compresses zeros.
+func (s *Store) makeReserve() {
+	if info, err := os.Lstat(s.path(reserveFile)); err == nil && info.Mode().IsRegular() {
+		return
+	} else if err == nil {
+		s.setAside(s.path(reserveFile), errors.New("it should be a plain file"))
+	}
+	err := durable.WriteFile(s.path(reserveFile), 0o600, func(w io.Writer) error {
+		_, err := io.CopyN(w, rand.Reader, reserveSize)
+		return err
+	})
+	if err != nil {
+		logx.Debugf("no space is held in reserve: %v", err)
+	}
+}
+
+// Retire drops a result that has been delivered. One with a digest is
+// remembered for Recall, without its list. unsaved is the result, if
+// SaveResult could not store it.
+func (s *Store) Retire(number int64, digest string, unsaved *Record) error {
+	path := s.recordPath(number)
+	if digest == "" {
+		return durable.Remove(path)
+	}
+	var err error
+	if unsaved != nil {
+		brief := *unsaved
+		brief.Result.List = nil
+		err = s.Save(&brief)
+	}
+	name := fileName(number, "-"+digest)
+	if err == nil {
+		err = durable.MkdirAll(s.path(recentDir))
+	}
+	if err == nil {
+		err = durable.Rename(path, s.path(recentDir, name))
+	}
+	if err != nil {
+		return errors.Join(err, durable.Remove(path))
+	}
+	s.recent = keepNewest(s.path(recentDir), append(s.recent, name), MaxRecent)
+	s.dropList(name)
+	return nil
+}
+
+// dropList frees the space of a recent result's list without writing anything.
+func (s *Store) dropList(name string) {
+	path := s.path(recentDir, name)
+	r, err := load(path, 0)
+	if err != nil {
+		return
+	}
+	defer r.Close()
+	if info, err := r.file.Stat(); err == nil && r.Result.List != nil {
+		_ = os.Truncate(path, info.Size()-r.Result.List.Text().Size()) // it only saves space
+	}
+}
+
+// Recall returns the delivered result with the given digest, without a list, or nil.
+func (s *Store) Recall(digest string) *Record {
+	return s.recall(func(name string) bool { return strings.HasSuffix(name, "-"+digest) })
+}
+
+func (s *Store) recall(match func(name string) bool) *Record {
+	for _, name := range s.recent {
+		if !match(name) {
+			continue
+		}
+		if r, err := load(s.path(recentDir, name), numberOf(name)); err == nil {
+			r.Close()
+			r.Result.List = nil
+			return r
+		}
+	}
+	return nil
+}

@@ -1,0 +1,173 @@
+package proto
+
+import (
+	"errors"
+	"fmt"
+	"strings"
+
+	"sm-agent/internal/jsonx"
+	"sm-agent/internal/text"
+)
+
+// ErrTooLarge is the refusal of a request of more than MaxRequestBytes.
+var ErrTooLarge = errors.New("the request is larger than the limit of 1 MiB")
+
+// ParseRequest reads and validates the JSON of a request, and may change data.
+// An empty kind is taken from the fields: a sync has "softwareList". Even with
+// an error, the operation has its Kind and whatever ID could be found, so that
+// the requester can be told.
+func ParseRequest(kind Kind, data []byte) (Operation, error) {
+	if len(data) > MaxRequestBytes {
+		return salvage(kind, data), ErrTooLarge
+	}
+	op, err := UnmarshalRequest(kind, data)
+	if err == nil {
+		err = op.Validate()
+	}
+	return op, err
+}
+
+// UnmarshalRequest is ParseRequest without the size limit and without Validate.
+// It reads back what MarshalRequest wrote.
+func UnmarshalRequest(kind Kind, data []byte) (Operation, error) {
+	doc, err := jsonx.Parse(data)
+	if err != nil {
+		return salvage(kind, data), err
+	}
+	root := jsonx.Root(doc)
+	if kind == "" {
+		if kind = KindUpdate; root.Has(listKey(KindSync)) && !root.Has(listKey(KindUpdate)) {
+			kind = KindSync
+		}
+	}
+	op := Operation{Kind: kind, ID: idOf(doc)}
+	if id := jsonx.Value(op.ID); !id.IsNull() && !id.IsString() && !id.IsNumber() {
+		root.Fail("id", "must be a number or a string")
+	}
+	if kind == KindUpdate || kind == KindSync {
+		root.Require(listKey(kind))
+		op.Groups = readGroups(root, listKey(kind), "modules")
+		op.Prune, op.DryRun = root.Bool("prune") && kind == KindSync, root.Bool("dryRun")
+	}
+	return op, root.Err()
+}
+
+// salvage finds the id of a request that cannot be parsed.
+func salvage(kind Kind, data []byte) Operation {
+	skimmer := jsonx.NewSkimmer("id")
+	_, _ = skimmer.Write(data) // it never fails
+	return Operation{Kind: kind, ID: idOf(skimmer.Object())}
+}
+
+func idOf(doc jsonx.Value) ID {
+	if id := doc.Get("id"); !id.IsNull() {
+		return ID(id)
+	}
+	return ""
+}
+
+func listKey(kind Kind) string {
+	if kind == KindSync {
+		return "softwareList"
+	}
+	return "updateList"
+}
+
+func readGroups(root jsonx.Object, key, modulesKey string) []Group {
+	var groups []Group
+	total := 0
+	for g := range root.Objects(key) {
+		g.Require(modulesKey)
+		group := Group{Type: g.String("type")}
+		for m := range g.Objects(modulesKey) {
+			if total++; total > MaxModules {
+				root.Fail(key, tooMany("modules"))
+			}
+			group.Modules = append(group.Modules, readModule(m))
+		}
+		if groups = append(groups, group); len(groups) > MaxModules {
+			root.Fail(key, tooMany("groups"))
+		}
+	}
+	return groups
+}
+
+func tooMany(what string) string {
+	return fmt.Sprintf("has more than the limit of %d %s", MaxModules, what)
+}
+
+func readModule(m jsonx.Object) Module {
+	module := Module{
+		Name:    strings.TrimSpace(m.String("name")),
+		Version: strings.TrimSpace(m.String("version")),
+		Action:  ParseAction(m.String("action")),
+		Reason:  m.String("reason"),
+	}
+	file := File{URL: strings.TrimSpace(m.String("url")), Bearer: m.Object("auth").String("bearer")}
+	if file.URL != "" && module.Action != Remove {
+		module.File = &file
+	}
+	return module
+}
+
+// ParseAction reads an action in any of its spellings. A word that it does not
+// know is kept, for Validate to refuse.
+func ParseAction(word string) Action {
+	switch strings.ToLower(strings.TrimSpace(word)) {
+	case "install":
+		return Install
+	case "remove", "uninstall", "delete":
+		return Remove
+	}
+	return Action(text.Cut(word, 64))
+}
+
+// MarshalRequest returns the JSON of a request.
+func MarshalRequest(op *Operation) []byte {
+	return jsonx.Marshal(func(w *jsonx.Writer) {
+		writeID(w, op.ID)
+		if op.Kind == KindUpdate || op.Kind == KindSync {
+			writeGroups(w, listKey(op.Kind), op.Groups)
+		}
+		w.OptBool("prune", op.Prune)
+		w.OptBool("dryRun", op.DryRun)
+	})
+}
+
+func writeID(w *jsonx.Writer, id ID) {
+	if id != "" {
+		w.Raw("id", jsonx.Value(id))
+	}
+}
+
+func writeGroups(w *jsonx.Writer, key string, groups []Group) {
+	w.BeginArray(key)
+	for _, g := range groups {
+		w.BeginObject("")
+		w.String("type", g.Type)
+		w.BeginArray("modules")
+		for i := range g.Modules {
+			writeModule(w, &g.Modules[i])
+		}
+		w.EndArray()
+		w.EndObject()
+	}
+	w.EndArray()
+}
+
+func writeModule(w *jsonx.Writer, m *Module) {
+	w.BeginObject("")
+	w.String("name", m.Name)
+	w.OptString("version", m.Version)
+	w.OptString("action", string(m.Action))
+	if f := m.File; f != nil {
+		w.String("url", f.URL)
+		if f.Bearer != "" {
+			w.BeginObject("auth")
+			w.String("bearer", f.Bearer)
+			w.EndObject()
+		}
+	}
+	w.OptString("reason", m.Reason)
+	w.EndObject()
+}

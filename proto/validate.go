@@ -1,0 +1,127 @@
+package proto
+
+import (
+	"errors"
+	"fmt"
+	"net/url"
+	"strings"
+	"unicode"
+	"unicode/utf8"
+
+	"sm-agent/internal/text"
+)
+
+// Validate checks an operation against the limits, and that none of its text
+// can be misread by a plugin. The error names the field, as JSON has it.
+func (op *Operation) Validate() error {
+	switch {
+	case op.Kind != KindList && op.Kind != KindUpdate && op.Kind != KindSync && op.Kind != KindRestart:
+		return fmt.Errorf("unknown kind of operation %s", text.Quote(string(op.Kind)))
+	case len(op.ID) > MaxNameBytes:
+		return fmt.Errorf("id: %w", errTooLong)
+	case op.DryRun && op.Kind != KindSync:
+		// To pass over it would do for real what was meant as a trial.
+		return errors.New("dryRun: only a sync can be a dry run")
+	}
+	key, total := listKey(op.Kind), 0
+	for i, g := range op.Groups {
+		if total += len(g.Modules); total > MaxModules {
+			return fmt.Errorf("%s: %s", key, tooMany("modules"))
+		}
+		if err := CheckType(g.Type); err != nil {
+			return fmt.Errorf("%s[%d].type: %w", key, i, err)
+		}
+		for j := range g.Modules {
+			if err := g.Modules[j].validate(op.Kind); err != nil {
+				return fmt.Errorf("%s[%d].modules[%d].%w", key, i, j, err)
+			}
+		}
+	}
+	return nil
+}
+
+func (m *Module) validate(kind Kind) error {
+	if m.Name == "" {
+		return errors.New("name: is missing")
+	}
+	if err := checkWord(m.Name); err != nil {
+		return fmt.Errorf("name: %w", err)
+	}
+	if err := checkWord(m.Version); err != nil {
+		return fmt.Errorf("version: %w", err)
+	}
+	switch {
+	case kind == KindSync && m.Action != "" && m.Action != Install:
+		return errors.New("action: a sync lists what is to be installed, and takes no other action")
+	case kind == KindSync, m.Action == Install, m.Action == Remove:
+	case m.Action == "":
+		return errors.New("action: is missing")
+	default:
+		return fmt.Errorf("action: must be install or remove, not %s", text.Quote(string(m.Action)))
+	}
+	if m.File != nil {
+		return m.File.validate()
+	}
+	return nil
+}
+
+// validate does not quote the URL, which may hold a password.
+func (f *File) validate() error {
+	u, err := url.Parse(f.URL)
+	switch {
+	case err != nil:
+		return errors.New("url: is not a valid URL")
+	case u.Scheme == "file" && strings.HasPrefix(u.Path, "/"):
+	case u.Scheme != "http" && u.Scheme != "https", u.Hostname() == "":
+		return errors.New("url: must start with http:// or https:// and a host")
+	}
+	if strings.ContainsFunc(f.Bearer, unicode.IsControl) {
+		return errors.New("auth.bearer: must not hold a control character")
+	}
+	return nil
+}
+
+var errTooLong = fmt.Errorf("is longer than the limit of %d bytes", MaxNameBytes)
+
+// CheckType says why s cannot name a software type.
+func CheckType(s string) error {
+	if strings.Contains(s, "/") {
+		return fmt.Errorf("%s must not hold a slash", text.Quote(s))
+	}
+	return checkWord(s)
+}
+
+// checkWord refuses what a plugin could take for an option, a path or a second
+// line, even if it is a shell script that forgets its quotes. An inner slash is
+// allowed, since container images and npm packages have them.
+func checkWord(s string) error {
+	if len(s) > MaxNameBytes {
+		return errTooLong
+	}
+	if !utf8.ValidString(s) || strings.ContainsFunc(s, breaksLine) {
+		return fmt.Errorf("%s must not hold a tab, a line break or another control character", text.Quote(s))
+	}
+	first := true
+	for word := range strings.FieldsSeq(s) {
+		loneSign := !first && len(word) == 1 // as in "Viewer - Beta"
+		switch {
+		case word[0] == '-' && !loneSign:
+			return fmt.Errorf("%s would read as an option", text.Quote(s))
+		case word[0] == '/', word[0] == '~' && !loneSign, climbs(word):
+			return fmt.Errorf("%s would read as a path", text.Quote(s))
+		}
+		first = false
+	}
+	return nil
+}
+
+func breaksLine(r rune) bool { return unicode.IsControl(r) || r == '\u2028' || r == '\u2029' }
+
+func climbs(word string) bool {
+	for element := range strings.SplitSeq(word, "/") {
+		if element == "." || element == ".." {
+			return true
+		}
+	}
+	return false
+}
