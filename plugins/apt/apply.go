@@ -3,6 +3,7 @@ package apt
 import (
 	"context"
 	"fmt"
+	"maps"
 	"slices"
 
 	"sm-agent/plugins"
@@ -42,6 +43,9 @@ func (s *system) apply(ctx context.Context, changes []plugins.Change) error {
 			return err
 		}
 		args = append(args, arg)
+		if changes[i].Action == proto.Install && torn(installed[changes[i].Name]) {
+			args = append(args, "--reinstall") // or apt says that it has that version
+		}
 	}
 	plan, err := s.rehearse(ctx, args)
 	if err != nil {
@@ -67,6 +71,7 @@ func (s *system) apply(ctx context.Context, changes []plugins.Change) error {
 	if installed, err = s.installed(ctx); err != nil {
 		return err
 	}
+	maps.DeleteFunc(installed, func(_ string, pkg *control.Package) bool { return !configured(pkg.State) })
 	return control.Verify(changes, installed)
 }
 

@@ -21,6 +21,11 @@ type damage struct {
 
 func (d damage) none() bool { return len(d.leaving)+len(d.torn)+len(d.unconfigured) == 0 }
 
+// torn reports whether a package must be unpacked again.
+func torn(pkg *control.Package) bool {
+	return pkg != nil && (pkg.State == "half-installed" || pkg.Flags == "reinstreq")
+}
+
 func (s *system) survey(ctx context.Context) (damage, error) {
 	installed, err := s.installed(ctx)
 	d := damage{installed: installed}
@@ -29,7 +34,7 @@ func (s *system) survey(ctx context.Context) (damage, error) {
 		case pkg.State == "installed" && pkg.Flags == "ok":
 		case !configured(pkg.State) && (pkg.Want == "deinstall" || pkg.Want == "purge"):
 			d.leaving = append(d.leaving, name)
-		case pkg.State == "half-installed" || pkg.Flags == "reinstreq":
+		case torn(pkg):
 			d.torn = append(d.torn, name)
 		default:
 			d.unconfigured = append(d.unconfigured, name)

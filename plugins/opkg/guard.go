@@ -34,6 +34,8 @@ func guard(steps []step, installed map[string]*control.Package, known []*control
 		switch {
 		case old != nil && old.Held():
 			return fmt.Errorf("%s is on hold", s.Name)
+		case s.Action == proto.Install && s.File == "" && old != nil && vital(old) && superseded(old, known):
+			return wouldRemove(old)
 		case s.Action == proto.Install:
 			coming = append(coming, s.packages...)
 		case vital(old) && s.Name != plugins.AgentName:
@@ -83,6 +85,14 @@ func displaced(pkg *control.Package, arriving map[*control.Package]bool) bool {
 		}
 	}
 	return false
+}
+
+// superseded reports whether a feed has a replacement for pkg, which opkg would
+// install when it is asked for pkg.
+func superseded(pkg *control.Package, known []*control.Package) bool {
+	return slices.ContainsFunc(known, func(other *control.Package) bool {
+		return other.Name != pkg.Name && !other.Present() && slices.Contains(other.Replaces.Names(), pkg.Name)
+	})
 }
 
 // dropped reports whether an upgrade ends the last dependency on pkg. opkg then
