@@ -11,6 +11,8 @@ linters:
     - unparam
     - wastedassign
   settings:
+    misspell:
+      ignore-rules: [mosquitto]
     errcheck:
       # Closing what was only read cannot lose data. Written files are synced first.
       exclude-functions:

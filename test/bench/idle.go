@@ -1,0 +1,62 @@
+package main
+
+import (
+	"os/exec"
+	"slices"
+	"time"
+
+	"sm-agent/test/rig"
+)
+
+// settle is how long a process is left alone before it counts as idle.
+const settle = 2 * time.Second
+
+// idle takes the median of several copies, since resident memory varies by a few
+// percent from one start to the next.
+func idle(r *report) {
+	const copies = 5
+	plainBinary, tunedBinary := plainBaseline(r, "host"), tunedBaseline(r, "host")
+	var devices []*rig.Device
+	var agents, plains, tuneds []*rig.Process
+	for range copies {
+		d := rig.NewDevice(r)
+		d.Agent.Plugin("pkg", rig.Numbered(500)...)
+		d.Start()
+		devices, agents = append(devices, d), append(agents, d.Agent.Process)
+		plains = append(plains, startBaseline(r, plainBinary, d.Broker))
+		tuneds = append(tuneds, startBaseline(r, tunedBinary, d.Broker))
+	}
+	time.Sleep(settle)
+	agent, plain, tuned := median(agents, "VmRSS"), median(plains, "VmRSS"), median(tuneds, "VmRSS")
+	r.note("baseline", mib(plain)+", anonymous "+mib(median(plains, "RssAnon")))
+	r.note("baseline with the agent's flags", mib(tuned)+", agent "+ratio(agent, tuned))
+	r.note("agent", mib(agent)+", anonymous "+mib(median(agents, "RssAnon")))
+	r.judge("agent / baseline", ratio(agent, plain), "at most 1.25x", agent*100 <= plain*125)
+
+	d := devices[0]
+	for range 300 {
+		d.List()
+		d.Publish("baseline", "{}")
+	}
+	time.Sleep(settle)
+	agent, plain = agents[0].Memory("VmRSS"), plains[0].Memory("VmRSS")
+	r.note("baseline after 300 messages", mib(plain))
+	r.note("agent after 300 lists of 500 modules", mib(agent)+", "+ratio(agent, plain))
+}
+
+func startBaseline(t rig.T, binary string, broker *rig.Broker) *rig.Process {
+	cmd := exec.Command(binary, broker.URL())
+	cmd.Env = []string{} // paho would follow a proxy variable
+	p := rig.Spawn(t, cmd, rig.Dir(t)+"/log")
+	p.WaitLog("subscribed")
+	return p
+}
+
+func median(processes []*rig.Process, field string) int64 {
+	var figures []int64
+	for _, p := range processes {
+		figures = append(figures, p.Memory(field))
+	}
+	slices.Sort(figures)
+	return figures[len(figures)/2]
+}

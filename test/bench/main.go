@@ -1,0 +1,77 @@
+// Bench measures the agent against its targets, and fails if one is missed.
+// Arguments choose measurements by name; with none, all are taken. Ratios are
+// between figures of the same run.
+package main
+
+import (
+	"fmt"
+	"os"
+	"runtime"
+	"slices"
+
+	"sm-agent/test/rig"
+)
+
+// Each measurement has a file of its own.
+var measurements = []struct {
+	name, title string
+	take        func(*report)
+}{
+	{"size", "Size of the binary", size},
+	{"idle", "Resident memory when idle", idle},
+	{"alloc", "Allocations when a list is encoded", allocations},
+	{"peak", "Peak resident memory for the worst inputs", peak},
+}
+
+func main() {
+	fmt.Printf("%s, %s/%s, %d cores\n", runtime.Version(), runtime.GOOS, runtime.GOARCH, runtime.NumCPU())
+	taken, ok := 0, true
+	for _, m := range measurements {
+		if len(os.Args) == 1 || slices.Contains(os.Args[1:], m.name) {
+			fmt.Printf("\n%s (%s)\n", m.title, m.name)
+			r := &report{}
+			r.run(m.take)
+			taken, ok = taken+1, ok && !r.missed
+		}
+	}
+	rig.RemoveBuilds()
+	if taken < len(os.Args)-1 {
+		fmt.Fprintln(os.Stderr, "An argument is not the name of a measurement.")
+		os.Exit(2)
+	}
+	if !ok {
+		os.Exit(1)
+	}
+}
+
+// report prints the figures of a measurement, and is its rig.T.
+type report struct {
+	rig.T
+	missed bool
+}
+
+// run gives take its own set-up, which is undone before the next one begins.
+func (r *report) run(take func(*report)) {
+	inner := &report{}
+	ok := rig.Run(func(t rig.T) {
+		inner.T = t
+		take(inner)
+	})
+	r.missed = r.missed || inner.missed || !ok
+}
+
+// note prints a figure that has no target.
+func (*report) note(what, figure string) { fmt.Printf("  %-44s %s\n", what, figure) }
+
+// judge prints a figure with its target.
+func (r *report) judge(what, figure, target string, met bool) {
+	verdict := "met"
+	if !met {
+		verdict, r.missed = "MISSED", true
+	}
+	r.note(what, fmt.Sprintf("%-28s %s: %s", figure, target, verdict))
+}
+
+func mib(bytes int64) string { return fmt.Sprintf("%.2f MiB", float64(bytes)/(1<<20)) }
+
+func ratio(a, b int64) string { return fmt.Sprintf("%.2fx", float64(a)/float64(b)) }

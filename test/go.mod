@@ -1,0 +1,22 @@
+module sm-agent/test
+
+go 1.26.0
+
+require (
+	github.com/coreos/go-systemd/v22 v22.7.0
+	github.com/eclipse/paho.mqtt.golang v1.5.2
+	github.com/mochi-mqtt/server/v2 v2.7.9
+	github.com/valyala/fastjson v1.6.10
+	golang.org/x/sys v0.51.0
+	sm-agent v0.0.0
+)
+
+require (
+	github.com/gorilla/websocket v1.5.3 // indirect
+	github.com/rs/xid v1.4.0 // indirect
+	golang.org/x/net v0.55.0 // indirect
+	golang.org/x/sync v0.19.0 // indirect
+	gopkg.in/yaml.v3 v3.0.1 // indirect
+)
+
+replace sm-agent => ../
