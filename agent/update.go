@@ -128,15 +128,22 @@ func (u *update) apply(g group) error {
 		return nil
 	}
 	u.begun = true
+	if len(g.changes) == 1 {
+		u.cfg.Observe(u.moduleEvent(proto.ModuleStarted, g, 0))
+	}
 	if batcher, ok := g.plugin.(plugins.Batcher); ok {
-		u.cfg.Observe(u.batchEvent(g))
+		if len(g.changes) > 1 {
+			u.cfg.Observe(u.batchEvent(g))
+		}
 		err := u.change(func(ctx context.Context) error { return batcher.ApplyAll(ctx, u.call, g.changes) })
 		if !errors.Is(err, plugins.ErrNoBatch) {
 			return u.applied(g, 0, len(g.changes), err)
 		}
 	}
 	for i, c := range g.changes {
-		u.cfg.Observe(u.moduleEvent(proto.ModuleStarted, g, i))
+		if len(g.changes) > 1 {
+			u.cfg.Observe(u.moduleEvent(proto.ModuleStarted, g, i))
+		}
 		err := u.change(func(ctx context.Context) error { return g.plugin.Apply(ctx, u.call, c) })
 		if err := u.applied(g, i, i+1, err); err != nil {
 			return err

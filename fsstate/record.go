@@ -120,7 +120,7 @@ func load(path string, number int64) (*Record, error) {
 
 func (r *Record) decode(fileSize int64) error {
 	line, err := bufio.NewReader(io.LimitReader(r.file, maxHeader)).ReadBytes('\n')
-	if err != nil && err != io.EOF {
+	if err != nil && !errors.Is(err, io.EOF) {
 		return err
 	}
 	offset := int64(len(formatLine) + len(line))

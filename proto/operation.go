@@ -74,7 +74,7 @@ func (op *Operation) String() string {
 	return string(op.Kind) + " " + text.Cut(string(op.ID), 64)
 }
 
-// DefaultType, like the empty type, stands for the device's default plugin.
+// DefaultType stands for the device's default plugin, as the empty type does.
 const DefaultType = "default"
 
 // Group is a run of modules of one software type.

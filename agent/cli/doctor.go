@@ -131,7 +131,7 @@ func (in *invocation) checkPlugins(ctx context.Context) (findings []finding) {
 	timeout := min(in.settings.PluginTimeout, time.Minute)
 	set := finder.Find(ctx, timeout)
 	for _, fault := range set.Faults() {
-		findings = append(findings, finding{check, checkWarning, fault.Error(), "a plugin is an executable file whose list command exits with 0"})
+		findings = append(findings, finding{check, checkWarning, fault.Error(), "a plugin is an executable file (chmod +x) whose list command exits with 0"})
 	}
 	types := set.Types()
 	if len(types) == 0 {

@@ -44,6 +44,7 @@ func (t *tail) String() string {
 type lineWriter struct {
 	line    func([]byte) error
 	stop    func(error)
+	limit   int
 	partial []byte
 	err     error
 }
@@ -52,8 +53,8 @@ func (w *lineWriter) Write(p []byte) (int, error) {
 	for rest := p; len(rest) > 0 && w.err == nil; {
 		part, after, whole := bytes.Cut(rest, []byte{'\n'})
 		rest = after
-		if w.partial = append(w.partial, part...); len(w.partial) > MaxLine {
-			w.err = fmt.Errorf("a line of output is longer than the limit of %d bytes", MaxLine)
+		if w.partial = append(w.partial, part...); len(w.partial) > w.limit {
+			w.err = fmt.Errorf("a line of output is longer than the limit of %d bytes", w.limit)
 		} else if whole {
 			w.emit()
 		}

@@ -34,6 +34,8 @@ type Command struct {
 	// place of Log. The slice is reused. An error stops the program, and is
 	// what Run returns.
 	Line func([]byte) error
+	// LongLines raises the limit of a line from MaxLine to 1 MiB.
+	LongLines bool
 	// Log, if set, gets the command line, the output and the outcome.
 	Log io.Writer
 }
@@ -105,7 +107,10 @@ func run(ctx context.Context, c Command, log io.Writer) error {
 	defer stop(nil)
 
 	var outTail, errTail tail
-	lines := &lineWriter{line: c.Line, stop: stop}
+	lines := &lineWriter{line: c.Line, stop: stop, limit: MaxLine}
+	if c.LongLines {
+		lines.limit = 1 << 20
+	}
 	stdout := io.MultiWriter(&outTail, log)
 	if c.Line != nil {
 		stdout = lines

@@ -8,7 +8,7 @@ import (
 	"os/exec"
 
 	"sm-agent/plugins"
-	"sm-agent/plugins/apt/control"
+	"sm-agent/plugins/internal/control"
 )
 
 type plugin struct {

@@ -217,3 +217,14 @@ func TestListDoesNotAllocatePerModule(t *testing.T) {
 		t.Errorf("%v allocations for %d modules", allocations, count)
 	}
 }
+
+func TestVeryLongControlField(t *testing.T) {
+	t.Parallel()
+	wide := deb{Name: "wide", Version: "1", Depends: strings.Repeat("absent | ", 3000) + "lib"}
+	r := newRig(t, wide, deb{Name: "lib", Version: "1"})
+	r.apply(install("lib", ""), install("wide", ""))
+	needed, err := r.plugin.Needed(t.Context(), r.call, []plugins.Change{install("wide", "")})
+	if err != nil || !needed["lib"] {
+		t.Errorf("needed: %v, %v", needed, err)
+	}
+}

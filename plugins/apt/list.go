@@ -6,7 +6,7 @@ import (
 	"strings"
 
 	"sm-agent/plugins"
-	"sm-agent/plugins/apt/control"
+	"sm-agent/plugins/internal/control"
 )
 
 const (

@@ -9,7 +9,7 @@ import (
 
 	"sm-agent/internal/proc"
 	"sm-agent/plugins"
-	"sm-agent/plugins/apt/control"
+	"sm-agent/plugins/internal/control"
 )
 
 // aptFailure is apt's exit status for an error that it has explained.

@@ -9,7 +9,7 @@ import (
 
 	"sm-agent/internal/proc"
 	"sm-agent/plugins"
-	"sm-agent/plugins/apt/control"
+	"sm-agent/plugins/internal/control"
 	"sm-agent/proto"
 )
 

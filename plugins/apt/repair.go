@@ -8,7 +8,7 @@ import (
 	"slices"
 	"strings"
 
-	"sm-agent/plugins/apt/control"
+	"sm-agent/plugins/internal/control"
 )
 
 // damage is what an interrupted dpkg run has left unfinished.

@@ -13,7 +13,7 @@ import (
 
 	"sm-agent/internal/proc"
 	"sm-agent/plugins"
-	"sm-agent/plugins/apt/control"
+	"sm-agent/plugins/internal/control"
 )
 
 const (
@@ -69,7 +69,7 @@ func (p *plugin) openToChange(ctx context.Context, call plugins.Call) (*system, 
 
 // read runs a program and hands its output to line.
 func (s *system) read(ctx context.Context, program string, args []string, line func([]byte) error) error {
-	return proc.Run(ctx, proc.Command{Path: program, Args: args, Env: s.env, Log: s.log, Line: line})
+	return proc.Run(ctx, proc.Command{Path: program, Args: args, Env: s.env, Log: s.log, Line: line, LongLines: true})
 }
 
 // write runs a program that takes locks. Only dpkg's can be waited for by apt

@@ -7,7 +7,7 @@ import (
 	"slices"
 
 	"sm-agent/plugins"
-	"sm-agent/plugins/apt/control"
+	"sm-agent/plugins/internal/control"
 	"sm-agent/proto"
 )
 

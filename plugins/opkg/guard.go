@@ -8,7 +8,7 @@ import (
 	"strings"
 
 	"sm-agent/plugins"
-	"sm-agent/plugins/apt/control"
+	"sm-agent/plugins/internal/control"
 	"sm-agent/proto"
 )
 

@@ -10,7 +10,7 @@ import (
 	"strconv"
 	"strings"
 
-	"sm-agent/plugins/apt/control"
+	"sm-agent/plugins/internal/control"
 )
 
 const (

@@ -10,7 +10,7 @@ import (
 
 	"sm-agent/internal/proc"
 	"sm-agent/plugins"
-	"sm-agent/plugins/apt/control"
+	"sm-agent/plugins/internal/control"
 )
 
 type plugin struct {

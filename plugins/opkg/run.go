@@ -11,7 +11,7 @@ import (
 
 	"sm-agent/internal/proc"
 	"sm-agent/plugins"
-	"sm-agent/plugins/apt/control"
+	"sm-agent/plugins/internal/control"
 )
 
 const lockPoll = time.Second
@@ -68,12 +68,10 @@ func (p *plugin) update(ctx context.Context, call plugins.Call) {
 	p.updateErr = p.change(ctx, call, "update")
 }
 
-// stanzas returns the packages that "status" or "info" describes. The output is
-// taken as a log, since a Depends line can be longer than proc.MaxLine.
+// stanzas returns the packages that "status" or "info" describes.
 func (p *plugin) stanzas(ctx context.Context, call plugins.Call, command string) ([]*control.Package, error) {
 	var parser control.Parser
-	err := p.run(ctx, proc.Command{Args: []string{command}, Log: &control.Lines{Line: parser.Line}})
-	fmt.Fprintf(call.Log, "opkg %s: %d packages, exit status %d\n", command, len(parser.Packages), proc.ExitCode(err))
+	err := p.run(ctx, proc.Command{Args: []string{command}, Log: call.Log, Line: parser.Line, LongLines: true})
 	return parser.Packages, err
 }
 

@@ -11,7 +11,7 @@ import (
 	"strings"
 	"syscall"
 
-	"sm-agent/plugins/apt/control"
+	"sm-agent/plugins/internal/control"
 )
 
 // standIn answers as Yocto's opkg 0.6 does, for the commands that the plugin

@@ -78,6 +78,9 @@ func (l *Link) Run(ctx context.Context) {
 			began := time.Now()
 			l.Host.Emit(proto.Event{Type: proto.ConnectionUp, Front: l.Front, Message: session.endpoint})
 			err = session.serve(ctx)
+			if ctx.Err() != nil {
+				return
+			}
 			l.Host.Emit(proto.Event{Type: proto.ConnectionDown, Front: l.Front, Message: err.Error()})
 			if lastFault = ""; time.Since(began) > steady {
 				pauses.Reset()
