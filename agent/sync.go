@@ -92,9 +92,12 @@ func (t *task) planType(g group) ([]proto.Module, error) {
 
 // needed returns what a prune must leave, beside what the request names.
 func (t *task) needed(g group) (needed map[string]bool, err error) {
-	protector := t.set.Protector(g.plugin)
-	if protector == nil || !t.op.Prune {
+	if !t.op.Prune {
 		return nil, nil
+	}
+	protector, err := t.set.Protector(g.plugin)
+	if protector == nil {
+		return nil, err
 	}
 	wanted := make([]plugins.Change, len(g.Modules))
 	for i, m := range g.Modules {

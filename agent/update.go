@@ -1,6 +1,7 @@
 package agent
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -47,6 +48,7 @@ func (t *task) newUpdate() (*update, error) {
 		g := group{Group: &t.op.Groups[i]}
 		var err error
 		if g.plugin, err = t.set.Lookup(g.Type); err != nil {
+			g.Type = cmp.Or(g.Type, proto.DefaultType)
 			blame(g.Modules, err)
 			return u, err
 		}

@@ -77,12 +77,16 @@ func (s *Set) known() string {
 	return "this device has: " + text.Cut(strings.Join(s.Types(), ", "), 256)
 }
 
-// Protector returns who knows what a sync of p's type must not remove, or nil.
-// An executable cannot say, but the built-in plugin that it hides can.
-func (s *Set) Protector(p Plugin) Protector {
+// Protector returns who knows what a sync of p's type must not remove. An
+// executable cannot say, but the built-in plugin that it hides can. It is nil
+// for a type that the system does not depend on.
+func (s *Set) Protector(p Plugin) (Protector, error) {
 	protector, ok := p.(Protector)
 	if !ok {
 		protector, _ = s.hidden[p.Type()].(Protector)
 	}
-	return protector
+	if protector == nil && slices.Contains(systemTypes[:], p.Type()) {
+		return nil, errors.New("its plugin cannot say which packages are essential, so it is not pruned")
+	}
+	return protector, nil
 }

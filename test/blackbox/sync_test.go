@@ -75,3 +75,11 @@ func TestSyncWithoutAListChangesNothing(t *testing.T) {
 	wantFailure(t, sync(d, 1, `"prune":true,`, rig.Modules("pkg", "a=1")))
 	wantCalls(t, d.Agent)
 }
+
+func TestSystemPackagesAreNotPrunedBlindly(t *testing.T) {
+	d, _ := prepared(t)
+	d.Agent.Plugin("apk", "busybox=1")
+	d.Start()
+	wantFailure(t, d.Ask(rig.Sync, 1, `{"id":1,"prune":true,"softwareList":[{"type":"apk","modules":[]}]}`), "essential")
+	wantCalls(t, d.Agent)
+}
