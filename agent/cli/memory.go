@@ -15,6 +15,10 @@ func tuneMemory() {
 	if os.Getenv("GOGC") == "" {
 		debug.SetGCPercent(25)
 	}
+	if os.Getenv("GOMEMLIMIT") == "" {
+		// Only the largest requests reach this. Freed pages then go back at once.
+		debug.SetMemoryLimit(14 << 20)
+	}
 }
 
 func releaseMemory() { debug.FreeOSMemory() }
