@@ -2,6 +2,7 @@ package jsonx
 
 import (
 	"bytes"
+	"slices"
 	"strings"
 )
 
@@ -74,21 +75,27 @@ func (s *Skimmer) endMember() {
 	if len(member) > maxSkimmed || len(member) == 0 || member[0] != '"' {
 		return
 	}
-	for i, key := range s.keys {
-		if len(member) < len(key)+2 || !Value(member[:len(key)+2]).IsKey(key) {
-			continue
-		}
-		// Only the start has to be right: a comma may be missing after it.
-		c := checker{data: member}
-		if c.key() != nil {
-			return
-		}
-		c.skipSpace()
-		if start := c.pos; c.value(1) == nil {
-			if v, err := Parse(bytes.Clone(member[start:c.pos])); err == nil {
-				s.found[i] = v
-			}
-		}
+	c := checker{data: member, pos: 1}
+	if c.restOfString() != nil {
+		return
+	}
+	i := slices.IndexFunc(s.keys, Value(member[:c.pos]).IsKey)
+	if c.skipSpace(); i < 0 || !c.accept(":") {
+		return
+	}
+	c.skipSpace()
+	start := c.pos
+	if c.value(1) != nil {
+		return
+	}
+	// Only the start has to be right: a comma may be missing after it. But the
+	// start of 007 or 12-ab would be the id of another request.
+	v := Value(member[start:c.pos])
+	if v.IsNumber() && c.pos < len(member) && !c.accept(` "`) {
+		return
+	}
+	if v, err := Parse(bytes.Clone(v)); err == nil {
+		s.found[i] = v
 	}
 }
 

@@ -6,6 +6,8 @@ import (
 	"iter"
 	"strconv"
 	"strings"
+	"unicode"
+	"unicode/utf16"
 
 	"github.com/valyala/fastjson"
 )
@@ -34,7 +36,41 @@ func (v Value) Text() string {
 	if !v.IsString() {
 		return ""
 	}
-	return string(v.decode().GetStringBytes())
+	return string(v.mendSurrogates().decode().GetStringBytes())
+}
+
+// mendSurrogates returns the string v with U+FFFD for each half of a surrogate
+// pair that stands alone. fastjson would keep the escape as text, or swallow
+// the one after it.
+func (v Value) mendSurrogates() Value {
+	const size = len(`\u0000`)
+	copied := false
+	for i := 0; i < len(v); i++ {
+		if v[i] != '\\' {
+			continue
+		}
+		switch unit := escapedUnit(v[i:]); {
+		case !utf16.IsSurrogate(unit):
+			i++ // what is escaped may be a backslash
+		case utf16.DecodeRune(unit, escapedUnit(v[i+size:])) != unicode.ReplacementChar:
+			i += size
+		default:
+			if !copied {
+				v, copied = bytes.Clone(v), true
+			}
+			copy(v[i:], `\ufffd`)
+		}
+	}
+	return v
+}
+
+// escapedUnit returns the UTF-16 unit whose escape starts data, or 0.
+func escapedUnit(data []byte) rune {
+	if len(data) < 6 || data[0] != '\\' || data[1] != 'u' {
+		return 0
+	}
+	unit, _ := strconv.ParseUint(string(data[2:6]), 16, 16) // Parse has checked the digits
+	return rune(unit)
 }
 
 // decode must be given a scalar. Parse is stricter than fastjson, so this
