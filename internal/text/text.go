@@ -87,16 +87,19 @@ func Quote(s string) string {
 func OneLine(s string) string {
 	var b strings.Builder
 	var escape, lineBreak bool
+	var previous, final rune // an escape sequence ends at a character from final up
 	for _, r := range strings.TrimSpace(s) {
 		switch {
 		case r == 0x1b:
-			escape = true
+			escape, final = true, '0'
+		case previous == 0x1b && r == '[':
+			final = '@' // digits are its parameters
 		case escape && r >= ' ' && r <= '~':
-			escape = r == '[' || r < '@'
+			escape = r < final
 		case r == '\n' || r == '\r':
 			escape, lineBreak = false, true
 		default:
-			if lineBreak {
+			if lineBreak && b.Len() > 0 {
 				b.WriteString("; ")
 			}
 			if unicode.IsControl(r) {
@@ -105,6 +108,7 @@ func OneLine(s string) string {
 			b.WriteRune(r)
 			escape, lineBreak = false, false
 		}
+		previous = r
 	}
 	return b.String()
 }
@@ -115,7 +119,7 @@ func Size(n int64) string {
 		return strconv.FormatInt(n, 10) + " bytes"
 	}
 	value, unit := float64(n)/1024, 0
-	for value >= 1024 {
+	for value >= 1023.95 { // which would be rounded to 1024
 		value /= 1024
 		unit++
 	}
