@@ -4,6 +4,7 @@ package disk
 import (
 	"os"
 	"path/filepath"
+	"strconv"
 	"strings"
 	"syscall"
 )
@@ -53,11 +54,26 @@ func upperDir(mounts, path string) (upper string) {
 		if len(fields) < 4 {
 			continue
 		}
-		if point := strings.TrimSuffix(fields[1], "/"); len(point) >= longest && strings.HasPrefix(path+"/", point+"/") {
+		if point := strings.TrimSuffix(unescape(fields[1]), "/"); len(point) >= longest && strings.HasPrefix(path+"/", point+"/") {
 			_, options, _ := strings.Cut(fields[3], "upperdir=")
 			upper, _, _ = strings.Cut(options, ",")
 			longest = len(point)
 		}
 	}
-	return upper
+	return unescape(upper)
+}
+
+// unescape undoes the octal escapes of the mount table, such as \040 for a space.
+func unescape(field string) string {
+	var b []byte
+	for i := 0; i < len(field); i++ {
+		c := field[i]
+		if c == '\\' && i+4 <= len(field) {
+			if n, err := strconv.ParseUint(field[i+1:i+4], 8, 8); err == nil {
+				c, i = byte(n), i+3
+			}
+		}
+		b = append(b, c)
+	}
+	return string(b)
 }
