@@ -77,7 +77,12 @@ func MkdirAll(dir string) error {
 			return err
 		}
 	}
-	if err := os.Mkdir(dir, 0o755); err != nil && !errors.Is(err, fs.ErrExist) {
+	err := os.Mkdir(dir, 0o755)
+	if errors.Is(err, fs.ErrExist) {
+		// It was made meanwhile, or else it is a link that leads to no directory.
+		_, err = os.Stat(dir + "/")
+	}
+	if err != nil {
 		return err
 	}
 	return SyncDir(parent)
