@@ -1,0 +1,111 @@
+package proc
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+	"testing"
+)
+
+func shell(script string) Command { return Command{Path: "sh", Args: []string{"-c", script}} }
+
+func TestRunNamesTheCause(t *testing.T) {
+	file := func(content string, mode os.FileMode) Command {
+		path := filepath.Join(t.TempDir(), "program")
+		if err := os.WriteFile(path, []byte(content), mode); err != nil {
+			t.Fatal(err)
+		}
+		return Command{Path: path}
+	}
+	for _, c := range []struct {
+		command   Command
+		want      string
+		code      int
+		signalled bool
+	}{
+		{command: shell("exit 3"), want: "exit status 3", code: 3},
+		{command: shell("echo out; exit 1"), want: "out", code: 1},
+		{command: shell("echo err >&2; echo out; exit 255"), want: "err", code: 255},
+		{command: shell("echo last; kill -KILL $$"), want: "signal: killed: last", code: -1, signalled: true},
+		{command: file("#!/bin/sh\r\n", 0o755), want: "do not end in CRLF)", code: -1},
+		{command: file("echo\n", 0o755), want: "nor a script that starts with #!", code: -1},
+		{command: file("#!/bin/sh\n", 0o644), want: "program: permission denied", code: -1},
+		{command: Command{Path: filepath.Join(t.TempDir(), "gone")}, want: "gone: no such file or directory", code: -1},
+		{command: Command{Path: "sm-agent-no-such-program"}, want: "not found in $PATH", code: -1},
+	} {
+		err := Run(t.Context(), c.command)
+		exit, ok := errors.AsType[*ExitError](err)
+		if !ok || !strings.HasSuffix(err.Error(), c.want) || exit.Signalled != c.signalled || ExitCode(fmt.Errorf("a: %w", err)) != c.code {
+			t.Errorf("got %#v, want %+v", err, c)
+		}
+	}
+	if ExitCode(nil) != 0 || ExitCode(os.ErrClosed) != -1 {
+		t.Error("ExitCode must give 0 for nil, and -1 for another error")
+	}
+}
+
+func TestRunSurroundings(t *testing.T) {
+	for _, name := range []string{"NOTIFY_SOCKET", "WATCHDOG_USEC", "SM_AGENT_BROKER_PASSWORD", "KEPT", "REPLACED"} {
+		t.Setenv(name, "outer")
+	}
+	t.Setenv("TMPDIR", filepath.Join(t.TempDir(), "gone"))
+	var lines []string
+	var log strings.Builder
+	c := shell(`echo "$NOTIFY_SOCKET$WATCHDOG_USEC$SM_AGENT_BROKER_PASSWORD"; echo $KEPT $REPLACED; pwd; echo note >&2; cat`)
+	c.Env, c.Stdin, c.Log = []string{"REPLACED=inner"}, []byte("no ending"), &log
+	c.Line = func(line []byte) error { lines = append(lines, string(line)); return nil }
+	if err := Run(t.Context(), c); err != nil || !slices.Equal(lines, []string{"", "outer inner", "/", "no ending"}) {
+		t.Errorf("got %q, %v", lines, err)
+	}
+	if want := fmt.Sprintf("$ sh %q\nnote\n= exit status 0\n", c.Args); log.String() != want {
+		t.Errorf("the log is %q, want %q", log.String(), want)
+	}
+}
+
+func TestRunLineLimits(t *testing.T) {
+	for long, limit := range map[bool]int{false: MaxLine, true: 1 << 20} {
+		var sizes []int
+		err := Run(t.Context(), Command{
+			Path: "cat", Stdin: fmt.Appendf(nil, "%s\n%[1]sx\n", strings.Repeat("x", limit)), LongLines: long,
+			Line: func(line []byte) error { sizes = append(sizes, len(line)); return nil },
+		})
+		if !slices.Equal(sizes, []int{limit}) || !strings.Contains(fmt.Sprint(err), fmt.Sprintf("limit of %d bytes", limit)) {
+			t.Errorf("LongLines is %v: lines of %v bytes, %v", long, sizes, err)
+		}
+	}
+}
+
+type brokenLog struct{}
+
+func (brokenLog) Write([]byte) (int, error) { return 0, os.ErrClosed }
+
+func TestUnreadInputAndBrokenLogAreNoFault(t *testing.T) {
+	c := shell("echo out")
+	c.Stdin, c.Log = make([]byte, 2*maxPipe), brokenLog{}
+	if err := Run(t.Context(), c); err != nil {
+		t.Error(err)
+	}
+}
+
+func TestRunStops(t *testing.T) {
+	cause := errors.New("enough")
+	ctx, cancel := context.WithCancelCause(t.Context())
+	defer cancel(nil)
+	c := shell("echo waiting >&2; echo ready; exec sleep 60")
+
+	c.Line = func([]byte) error { return cause }
+	if err := Run(ctx, c); !errors.Is(err, cause) || err.Error() != "enough" {
+		t.Errorf("stopped by Line: %v", err)
+	}
+	c.Line = func([]byte) error { cancel(cause); return nil }
+	if err := Run(ctx, c); !errors.Is(err, cause) || err.Error() != "enough: waiting" {
+		t.Errorf("stopped by the context: %v", err)
+	}
+	if err := Run(ctx, Command{Path: "sm-agent-no-such-program"}); !errors.Is(err, cause) {
+		t.Errorf("stopped before the start: %v", err)
+	}
+}
