@@ -23,14 +23,30 @@ type Front interface {
 	Run(ctx context.Context)
 }
 
-// Fetcher brings the files of modules onto the device.
+// Download is one file to fetch.
+type Download struct {
+	// About says which operation and module it is for. Its Type is not set.
+	About proto.Event
+	File  *proto.File
+	// Signed demands a signature, whatever the settings say.
+	Signed bool
+}
+
+// Fetcher brings the files of modules onto the device. Calls for different
+// operations may overlap.
 type Fetcher interface {
-	// Fetch returns the path of the module's file, whole and verified. about
-	// says which operation and module it is for.
-	Fetch(ctx context.Context, about proto.Event, file *proto.File) (string, error)
-	// Release says that an operation has ended. If its files were not used, they
-	// are worth keeping for another try.
-	Release(operation int64, used bool)
+	// Fetch returns the path of the file, whole and verified. All that it gets,
+	// in part too, belongs to the operation until Release, across restarts.
+	// When ctx ends it returns the cause, and can go on at the next call.
+	Fetch(ctx context.Context, d Download) (string, error)
+	// Size asks the server how large a file is.
+	Size(ctx context.Context, file *proto.File) (proto.Size, error)
+	// Release says that an operation has ended. With spare, its files are worth
+	// keeping for a while, for another try.
+	Release(operation int64, spare bool)
+	// Sweep is called at start. It releases, as spare, the files of each
+	// operation that is not live.
+	Sweep(live func(operation int64) bool)
 }
 
 // Rebooter restarts the device.
@@ -101,6 +117,7 @@ func (e *Engine) Start() {
 			logx.Infof("%v stays stored: its front, %s, is not running", &record.Operation, record.Front)
 		}
 	}
+	e.cfg.Fetcher.Sweep(func(int64) bool { return false })
 }
 
 // Run runs operations until ctx ends. An operation that is then changing the

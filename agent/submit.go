@@ -71,12 +71,14 @@ func (req *Request) validate() error {
 		return err
 	}
 	for _, m := range modules(req.Operation.Groups) {
-		if m.File != nil && !strings.HasPrefix(strings.ToLower(m.File.URL), "http") {
+		if m.File != nil && (isLocal(m.File.URL) || isLocal(m.File.SignatureURL())) {
 			return fmt.Errorf("url of %s: a file on the device can only be named by a request made on the device", m.Name)
 		}
 	}
 	return nil
 }
+
+func isLocal(url string) bool { return strings.HasPrefix(strings.ToLower(url), "file:") }
 
 // digest is the same for a change that is sent twice. A token is left out,
 // because a sender may renew it for the second try.
@@ -90,7 +92,7 @@ func digest(r *fsstate.Record) string {
 	for typ, m := range modules(op.Groups) {
 		fmt.Fprintf(h, "%q %q %q %q\n", typ, m.Name, m.Version, m.Action)
 		if m.File != nil {
-			fmt.Fprintf(h, "%q\n", m.File.URL)
+			fmt.Fprintf(h, "%q %q %d %q\n", m.File.URL, m.File.SHA256, m.File.Size, m.File.Signature)
 		}
 	}
 	return hex.EncodeToString(h.Sum(nil)[:16])

@@ -62,7 +62,7 @@ func (t *task) run(ctx context.Context) (proto.Result, error) {
 	if err == nil {
 		err = u.install()
 	}
-	t.cfg.Fetcher.Release(t.job.number, u.begun)
+	t.cfg.Fetcher.Release(t.job.number, !u.begun)
 	success.Failures = u.failures(err)
 	return success, err
 }

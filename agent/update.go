@@ -72,7 +72,7 @@ func (u *update) download(ctx context.Context) error {
 				continue
 			}
 			u.leaveDevice()
-			path, err := u.cfg.Fetcher.Fetch(ctx, u.moduleEvent("", g, i), m.File)
+			path, err := u.cfg.Fetcher.Fetch(ctx, Download{About: u.moduleEvent("", g, i), File: m.File, Signed: g.plugin.Type() == plugins.AgentName})
 			if ctx.Err() != nil {
 				return errStopping
 			} else if err != nil {

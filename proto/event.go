@@ -15,6 +15,36 @@ const (
 	ModuleFailed       EventType = "module.failed"
 )
 
+// The steps of a download.
+const (
+	DownloadStarted   EventType = "download.started"
+	DownloadProgress  EventType = "download.progress"
+	DownloadPaused    EventType = "download.paused"
+	DownloadResumed   EventType = "download.resumed"
+	DownloadComplete  EventType = "download.complete"
+	DownloadFailed    EventType = "download.failed"
+	DownloadCancelled EventType = "download.cancelled"
+)
+
+// The steps of waiting for leave to go on. The message says for what.
+const (
+	WindowWaiting EventType = "window.waiting"
+	WindowOpened  EventType = "window.opened"
+	HoldPlaced    EventType = "hold.placed"
+	HoldReleased  EventType = "hold.released"
+)
+
+// The steps of the agent's own life.
+const (
+	AgentStarted         EventType = "agent.started"
+	AgentStopped         EventType = "agent.stopped"
+	SettingsChanged      EventType = "settings.changed"
+	SelfUpdateStaged     EventType = "self-update.staged"
+	SelfUpdateTrial      EventType = "self-update.trial"
+	SelfUpdateCommitted  EventType = "self-update.committed"
+	SelfUpdateRolledBack EventType = "self-update.rolled-back"
+)
+
 // The steps of a connection.
 const (
 	ConnectionUp   EventType = "connection.up"
@@ -35,6 +65,8 @@ type Event struct {
 	Name         string
 	Version      string
 	Action       Action
+	// Bytes is how much of a download is on the device. Total is its size, or 0 if that is not known.
+	Bytes, Total int64
 	// Message is for people: a reason, or a detail.
 	Message string
 }

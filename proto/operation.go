@@ -95,11 +95,24 @@ type Module struct {
 	Reason string
 }
 
-// File says where a module's file is.
+// File says where a module's file is, and how to know it.
 type File struct {
 	URL string
-	// Bearer is a token for the URL's host.
-	Bearer string
+	// Bearer, or Username and Password, are a login for the URL's host.
+	Bearer, Username, Password string
+	// SHA256 is in lower-case hexadecimal, or empty.
+	SHA256 string
+	// Size is 0 if it is not known.
+	Size int64
+	// Signature is the text of a minisign signature, the URL of one, or empty.
+	Signature string
+}
+
+// Size is what a server says of a file before it is fetched.
+type Size struct {
+	// Bytes is -1 if the server does not say.
+	Bytes    int64
+	Estimate bool
 }
 
 // Status is how far an operation has come.

@@ -103,11 +103,26 @@ func readModule(m jsonx.Object) Module {
 		Action:  ParseAction(m.String("action")),
 		Reason:  m.String("reason"),
 	}
-	file := File{URL: strings.TrimSpace(m.String("url")), Bearer: m.Object("auth").String("bearer")}
-	if file.URL != "" && module.Action != Remove {
+	if file := readFile(m); file != (File{}) && module.Action != Remove {
 		module.File = &file
 	}
 	return module
+}
+
+// readFile keeps a check that has no URL, for Validate to refuse: to pass over
+// it would install something unchecked.
+func readFile(m jsonx.Object) File {
+	file := File{
+		URL:       strings.TrimSpace(m.String("url")),
+		SHA256:    strings.ToLower(strings.TrimSpace(m.String("sha256"))),
+		Signature: strings.TrimSpace(m.String("signature")),
+	}
+	if file.URL != "" {
+		auth := m.Object("auth")
+		file.Bearer, file.Username, file.Password = auth.String("bearer"), auth.String("username"), auth.String("password")
+		file.Size = m.Int("size")
+	}
+	return file
 }
 
 // ParseAction reads an action in any of its spellings. A word that it does not
@@ -162,9 +177,14 @@ func writeModule(w *jsonx.Writer, m *Module) {
 	w.OptString("action", string(m.Action))
 	if f := m.File; f != nil {
 		w.String("url", f.URL)
-		if f.Bearer != "" {
+		w.OptString("sha256", f.SHA256)
+		w.OptInt("size", f.Size)
+		w.OptString("signature", f.Signature)
+		if f.Bearer+f.Username+f.Password != "" {
 			w.BeginObject("auth")
-			w.String("bearer", f.Bearer)
+			w.OptString("bearer", f.Bearer)
+			w.OptString("username", f.Username)
+			w.OptString("password", f.Password)
 			w.EndObject()
 		}
 	}

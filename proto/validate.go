@@ -65,18 +65,46 @@ func (m *Module) validate(kind Kind) error {
 	return nil
 }
 
-// validate does not quote the URL, which may hold a password.
 func (f *File) validate() error {
-	u, err := url.Parse(f.URL)
+	if f.URL == "" {
+		return errors.New("url: is missing, so there is no file for sha256 or signature to check")
+	}
+	if err := checkURL(f.URL); err != nil {
+		return fmt.Errorf("url: %w", err)
+	}
+	if signature := f.SignatureURL(); signature != "" {
+		if err := checkURL(signature); err != nil {
+			return fmt.Errorf("signature: %w", err)
+		}
+	}
+	switch {
+	case strings.ContainsFunc(f.Bearer, unicode.IsControl):
+		return errors.New("auth.bearer: must not hold a control character")
+	case strings.Contains(f.Username, ":"):
+		return errors.New("auth.username: must not hold a colon")
+	case f.SHA256 != "" && (len(f.SHA256) != 64 || strings.Trim(f.SHA256, "0123456789abcdef") != ""):
+		return errors.New("sha256: must be 64 hexadecimal digits")
+	}
+	return nil
+}
+
+// SignatureURL returns Signature if that is a URL, and not the signature itself.
+func (f *File) SignatureURL() string {
+	if scheme, _, found := strings.Cut(f.Signature, "://"); found && !strings.ContainsFunc(scheme, unicode.IsSpace) {
+		return f.Signature
+	}
+	return ""
+}
+
+// checkURL does not quote the URL, which may hold a password.
+func checkURL(location string) error {
+	u, err := url.Parse(location)
 	switch {
 	case err != nil:
-		return errors.New("url: is not a valid URL")
+		return errors.New("is not a valid URL")
 	case u.Scheme == "file" && strings.HasPrefix(u.Path, "/"):
 	case u.Scheme != "http" && u.Scheme != "https", u.Hostname() == "":
-		return errors.New("url: must start with http:// or https:// and a host")
-	}
-	if strings.ContainsFunc(f.Bearer, unicode.IsControl) {
-		return errors.New("auth.bearer: must not hold a control character")
+		return errors.New("must start with http:// or https:// and a host")
 	}
 	return nil
 }

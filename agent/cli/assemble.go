@@ -16,7 +16,10 @@ import (
 
 // newHost returns a host that has no state directory and no engine yet.
 func (in *invocation) newHost(emit func(proto.Event)) *host.Host {
-	return &host.Host{Version: in.Version, Settings: in.settings, Emit: emit, Discovery: in.Discovery, Connection: in.Connection}
+	return &host.Host{
+		Version: in.Version, Settings: in.settings, Emit: emit,
+		Identity: in.Identity, Discovery: in.Discovery, Connection: in.Connection,
+	}
 }
 
 // assemble locks the state directory, and builds an engine on it.

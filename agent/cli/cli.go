@@ -27,6 +27,7 @@ type Parts struct {
 	Plugins []plugins.Plugin
 
 	// Each of these is host.Default if it is nil.
+	Identity   host.Identity
 	Discovery  host.Discovery
 	Connection host.Connection
 }
@@ -67,6 +68,9 @@ type invocation struct {
 
 // Main runs the command that os.Args gives, and returns the exit status.
 func Main(parts Parts) int {
+	if parts.Identity == nil {
+		parts.Identity = host.Default{}
+	}
 	if parts.Discovery == nil {
 		parts.Discovery = host.Default{}
 	}

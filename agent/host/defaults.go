@@ -12,9 +12,18 @@ import (
 	"sm-agent/agent/settings"
 )
 
-// Default is the stock Discovery and Connection: it does what the settings say.
-// Embed it to change one method.
+// Default is the stock Identity, Discovery and Connection: it does what the
+// settings say. Embed it to change one method.
 type Default struct{}
+
+// DeviceID returns the configured name, or else the host name. The machine id
+// will not do: on a read-only root it changes at each boot.
+func (Default) DeviceID(configured string) (string, error) {
+	if configured != "" {
+		return configured, nil
+	}
+	return os.Hostname()
+}
 
 // Endpoints returns the configured URL.
 func (Default) Endpoints(_ context.Context, _ Service, configured string) ([]string, error) {

@@ -22,6 +22,7 @@ type Host struct {
 	// Emit publishes an event.
 	Emit func(proto.Event)
 
+	Identity   Identity
 	Discovery  Discovery
 	Connection Connection
 }
@@ -38,6 +39,13 @@ const (
 	Broker   Service = "broker"
 	Download Service = "download"
 )
+
+// Identity names the device.
+type Identity interface {
+	// DeviceID returns the name, which must not change. configured is what the
+	// settings say, and may be empty.
+	DeviceID(configured string) (string, error)
+}
 
 // Discovery finds servers.
 type Discovery interface {

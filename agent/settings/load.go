@@ -75,6 +75,9 @@ func Load(from Sources) (*Settings, error) {
 			faults = append(faults, fmt.Errorf("%s: %s needs %s too", g.source, pair[0], pair[1]))
 		}
 	}
+	if s.Download.RequireSignature && s.TrustKeys == "" {
+		faults = append(faults, fmt.Errorf("%s: require-signature needs trust-keys too", s.given["require-signature"].source))
+	}
 	return s, errors.Join(faults...)
 }
 
@@ -174,5 +177,5 @@ func (s *Settings) Entries() []Entry {
 }
 
 func isSecret(key string) bool {
-	return strings.HasSuffix(key, "-password") || strings.HasSuffix(key, "-token")
+	return strings.HasSuffix(key, "-password") || strings.HasSuffix(key, "-token") || strings.HasSuffix(key, "-proxy")
 }

@@ -12,6 +12,7 @@ type Settings struct {
 	Config   string
 	StateDir string
 	LogLevel string
+	DeviceID string
 
 	Broker      Broker
 	Dialects    []string
@@ -30,7 +31,48 @@ type Settings struct {
 	RestartTimeout time.Duration
 	BootIDFile     string
 
+	Download Download
+	// TrustKeys is a file of minisign public keys, or empty.
+	TrustKeys  string
+	SelfUpdate SelfUpdate
+	Archive    Archive
+
 	given map[string]given
+}
+
+// Download says how files are fetched.
+type Download struct {
+	// MaxSize is in bytes, and Rate in bytes a second. 0 is no limit.
+	MaxSize, Rate int64
+	IdleTimeout   time.Duration
+	// Retries is how many failures in a row, with no progress, are borne.
+	Retries    int
+	MaxBackoff time.Duration
+	// Proxy is a URL, "none", or empty for the usual variables.
+	Proxy string
+	TLS   TLS
+	// Host is the only one that gets the login below.
+	Host                      string
+	Username, Password, Token string
+	RequireSignature          bool
+	// These bound the files that are kept for another try.
+	PartialMaxAge  time.Duration
+	PartialMaxSize int64
+}
+
+// SelfUpdate says how a new binary is judged.
+type SelfUpdate struct {
+	AllowDowngrade bool
+	// A new binary has TrialTimeout to become healthy, and must stay so for TrialSettle.
+	TrialTimeout, TrialSettle time.Duration
+}
+
+// Archive is for the built-in type archive, which is on if Dir is set.
+type Archive struct {
+	Dir              string
+	MaxSize          int64
+	Activate, Health []string
+	HealthTimeout    time.Duration
 }
 
 // Broker says how to reach an MQTT broker.
@@ -68,6 +110,7 @@ func (s *Settings) table() []setting {
 		{"config", DefaultConfig, path(&s.Config), "the settings file"},
 		{"state-dir", "/var/lib/sm-agent", path(&s.StateDir), "where records, downloads and logs are kept"},
 		{"log-level", "info", choice(&s.LogLevel, "error", "warning", "info", "debug"), "error, warning, info or debug"},
+		{"device-id", "", word(&s.DeviceID), "the device's name, if not its host name"},
 
 		{"broker", "tcp://127.0.0.1:1883", brokerURL(&s.Broker.URL, "none"), "the local MQTT broker (tcp:// or tls://), or none"},
 		{"broker-client-id", "sm-agent", word(&s.Broker.ClientID), "MQTT client id"},
@@ -91,6 +134,34 @@ func (s *Settings) table() []setting {
 		{"restart-command", "reboot", command(&s.RestartCommand), "restarts the device"},
 		{"restart-timeout", "5m", duration(&s.RestartTimeout, time.Millisecond, year), "how long that may take to stop the agent"},
 		{"boot-id-file", "/proc/sys/kernel/random/boot_id", path(&s.BootIDFile), "its content changes with each boot"},
+
+		{"download-max-size", "none", size(&s.Download.MaxSize), "the largest file to download, such as 500MiB, or none"},
+		{"download-rate", "none", size(&s.Download.Rate), "the most bytes a second, such as 64KiB, or none"},
+		{"download-idle-timeout", "60s", duration(&s.Download.IdleTimeout, time.Millisecond, year), "how long a server may be silent"},
+		{"download-retries", "20", count(&s.Download.Retries), "how many failures in a row, with no progress, are borne"},
+		{"download-max-backoff", "15m", duration(&s.Download.MaxBackoff, time.Millisecond, 12*time.Hour), "the longest pause between tries, whatever a server asks"},
+		{"download-proxy", "", proxyURL(&s.Download.Proxy), "http://HOST:PORT or none, in place of https_proxy and http_proxy"},
+		{"download-ca", "", path(&s.Download.TLS.CA), "PEM file of the CAs to trust, in place of the system's"},
+		{"download-cert", "", path(&s.Download.TLS.Cert), "PEM file of the client certificate"},
+		{"download-key", "", path(&s.Download.TLS.Key), "PEM file of its key"},
+		{"download-host", "", word(&s.Download.Host), "HOST or HOST:PORT: the only one that gets the login below"},
+		{"download-username", "", verbatim(&s.Download.Username), "basic login at that host"},
+		{"download-password", "", verbatim(&s.Download.Password), "its password"},
+		{"download-token", "", verbatim(&s.Download.Token), "bearer token for that host"},
+		{"partial-max-age", "168h", duration(&s.Download.PartialMaxAge, 0, year), "how long files are kept for another try"},
+		{"partial-max-size", "none", size(&s.Download.PartialMaxSize), "how much of them, or none for half of the free space"},
+
+		{"trust-keys", "", path(&s.TrustKeys), "file of minisign public keys; turns self-update on"},
+		{"require-signature", "no", yesNo(&s.Download.RequireSignature), "refuse any file that is not signed by one of them"},
+		{"allow-downgrade", "no", yesNo(&s.SelfUpdate.AllowDowngrade), "let the agent replace itself with an older version"},
+		{"trial-timeout", "5m", duration(&s.SelfUpdate.TrialTimeout, time.Second, year), "how long a new agent has to start and reconnect"},
+		{"trial-settle", "5s", duration(&s.SelfUpdate.TrialSettle, 0, year), "how long it must then stay healthy"},
+
+		{"archive-dir", "", path(&s.Archive.Dir), "where applications are unpacked; turns the type archive on"},
+		{"archive-max-size", "1GiB", size(&s.Archive.MaxSize), "the most that one archive may unpack to, or none"},
+		{"archive-activate", "", command(&s.Archive.Activate), "run after an application's current link has changed"},
+		{"archive-health", "", command(&s.Archive.Health), "must then succeed, or the link is switched back"},
+		{"archive-health-timeout", "30s", duration(&s.Archive.HealthTimeout, time.Millisecond, year), "how long that is tried"},
 	}
 }
 
@@ -101,4 +172,9 @@ var pairs = [...][2]string{
 	{"broker-cert", "broker-key"},
 	{"broker-key", "broker-cert"},
 	{"broker-password", "broker-username"},
+	{"download-cert", "download-key"},
+	{"download-key", "download-cert"},
+	{"download-password", "download-username"},
+	{"download-username", "download-host"},
+	{"download-token", "download-host"},
 }

@@ -70,6 +70,65 @@ func either(field *bool, off, on string) parser {
 	}
 }
 
+func yesNo(field *bool) parser {
+	return func(v string) error {
+		v = strings.ToLower(v)
+		if *field = slices.Contains([]string{"yes", "true", "on", "1"}, v); !*field && !slices.Contains([]string{"no", "false", "off", "0"}, v) {
+			return fmt.Errorf("%s is not yes or no", text.Quote(v))
+		}
+		return nil
+	}
+}
+
+func count(field *int) parser {
+	return func(v string) error {
+		n, err := strconv.ParseUint(v, 10, 30)
+		if *field = int(n); err != nil {
+			return fmt.Errorf("%s is not a whole number, 0 or more", text.Quote(v))
+		}
+		return nil
+	}
+}
+
+// size reads bytes, with a unit or without. K and KiB are 1024, and kB is 1000.
+// The word none is 0.
+func size(field *int64) parser {
+	return func(v string) error {
+		lower := strings.ToLower(strings.Join(strings.Fields(v), ""))
+		if *field = 0; lower == "none" {
+			return nil
+		}
+		unit := strings.TrimLeft(lower, "0123456789.")
+		n, err := strconv.ParseFloat(strings.TrimSuffix(lower, unit), 64)
+		if unit != "" && unit != "b" {
+			power := strings.IndexByte("kmgt", unit[0]) + 1
+			base := map[string]float64{"": 1024, "ib": 1024, "b": 1000}[unit[1:]]
+			for n *= float64(min(power, 1)); power > 0; power-- {
+				n *= base
+			}
+		}
+		if err != nil || n < 1 || n > 1<<60 {
+			return fmt.Errorf("%s is not a size such as 64KiB, 500MB or 2GiB, or none", text.Quote(v))
+		}
+		*field = int64(n)
+		return nil
+	}
+}
+
+// proxyURL does not quote the value, which may hold a password.
+func proxyURL(field *string) parser {
+	return func(v string) error {
+		if *field = v; v == "" || strings.EqualFold(v, "none") {
+			*field = strings.ToLower(v)
+			return nil
+		}
+		if u, err := url.Parse(v); err != nil || u.Hostname() == "" || u.Scheme != "http" && u.Scheme != "https" {
+			return errors.New("must be http://HOST:PORT, https://HOST:PORT or none")
+		}
+		return nil
+	}
+}
+
 // names reads a list, separated by commas or spaces.
 func names(field *[]string) parser {
 	return func(v string) error {

@@ -14,6 +14,7 @@ import (
 	"strconv"
 	"strings"
 
+	"sm-agent/agent"
 	"sm-agent/proto"
 )
 
@@ -29,7 +30,8 @@ func New(dir string) *Downloader {
 }
 
 // Fetch streams a file to disk.
-func (d *Downloader) Fetch(ctx context.Context, about proto.Event, file *proto.File) (string, error) {
+func (d *Downloader) Fetch(ctx context.Context, what agent.Download) (string, error) {
+	about, file := what.About, what.File
 	u, err := url.Parse(file.URL)
 	if err != nil || u.Scheme == "file" {
 		return u.Path, err
@@ -70,3 +72,11 @@ func (d *Downloader) Fetch(ctx context.Context, about proto.Event, file *proto.F
 func (d *Downloader) Release(operation int64, _ bool) {
 	_ = os.RemoveAll(filepath.Join(d.dir, strconv.FormatInt(operation, 10))) // the next start tries again
 }
+
+// Size does not ask.
+func (d *Downloader) Size(context.Context, *proto.File) (proto.Size, error) {
+	return proto.Size{Bytes: -1}, nil
+}
+
+// Sweep has nothing to do, since New empties the directory.
+func (d *Downloader) Sweep(func(int64) bool) {}
