@@ -3,12 +3,14 @@
 // knows no protocol. A front translates one, and talks to the engine through a
 // Port.
 //
-// The life of an operation is in task.go, and who goes next in schedule.go.
+// The life of an operation is in task.go, who goes next in schedule.go, and what
+// holds one back in wait.go.
 package agent
 
 import (
 	"context"
 	"errors"
+	"fmt"
 	"sync"
 	"time"
 
@@ -63,6 +65,9 @@ type Config struct {
 	Plugins  *plugins.Finder
 	Fetcher  Fetcher
 	Rebooter Rebooter
+	Self     Self
+	// Clock returns the time of day, and whether it has been set.
+	Clock func() (now time.Time, set bool)
 	// Observe is told of each step. It must be quick, and must not call the engine.
 	Observe func(proto.Event)
 	Policy  Policy
@@ -76,10 +81,26 @@ type Policy struct {
 	RestartTimeout time.Duration
 	// StopTimeout is how long a running operation may go on once Run's context ends.
 	StopTimeout time.Duration
+
+	// Manual makes changes that come from outside wait for the controller.
+	Manual bool
+	// Timetable, read in Zone, is for updates that bring none. Nil is always open.
+	Timetable proto.Timetable
+	Zone      *time.Location
+	// WaitLimit is how long an operation may wait, unless it says.
+	WaitLimit time.Duration
+	// Resumes is how often an interrupted update goes on. With 0 it fails.
+	Resumes int
 }
 
-// errStopping ends a task without a result. Its record tells the next start what to do.
-var errStopping = errors.New("the agent is stopping")
+// These end a task without a result.
+var (
+	// errStopping leaves it to the record to tell the next start what to do.
+	errStopping = errors.New("the agent is stopping")
+	// errParked and errLeaving have it run again later, from the top.
+	errParked  = errors.New("the operation has to wait")
+	errLeaving = fmt.Errorf("%w: the agent is starting afresh", errParked)
+)
 
 // Engine runs operations. Make its ports, then call Run.
 type Engine struct {
@@ -95,41 +116,38 @@ type Engine struct {
 	plugins  *plugins.Set // nil until the first search has ended
 	deadline time.Time    // by when the running plugin call must be back
 	changed  chan struct{}
-	life     context.Context // Run's; nil before that
+	woken    chan struct{}
+	holds    []string
+	review   *time.Timer // for the next look at the waiting jobs
+	leaving  bool
+	life     context.Context // ends when Run is to return; nil before Run
+	end      context.CancelCauseFunc
 	lists    context.Context // ends when the engine gives up on its tasks
 	tasks    sync.WaitGroup
 }
 
 // New returns an engine that is not yet running.
 func New(cfg Config) *Engine {
-	return &Engine{cfg: cfg, policy: cfg.Policy, ports: map[string]*Port{}, changed: make(chan struct{})}
-}
-
-// Start takes up the stored operations of the ports that have been made. From
-// then on the ports take requests.
-func (e *Engine) Start() {
-	e.mu.Lock()
-	defer e.mu.Unlock()
-	for record := range e.cfg.Store.Records() {
-		if port := e.ports[record.Front]; port != nil {
-			e.adoptLocked(port, record)
-		} else {
-			logx.Infof("%v stays stored: its front, %s, is not running", &record.Operation, record.Front)
-		}
-	}
-	e.cfg.Fetcher.Sweep(func(int64) bool { return false })
+	return &Engine{cfg: cfg, policy: cfg.Policy, ports: map[string]*Port{}, changed: make(chan struct{}), woken: make(chan struct{})}
 }
 
 // Run runs operations until ctx ends. An operation that is then changing the
 // device has Policy.StopTimeout to finish. After that it is left to run, since
 // to kill a package manager does more harm, and counts as interrupted.
-func (e *Engine) Run(ctx context.Context) {
+//
+// Run returns true if it ended by itself, for the agent to start afresh.
+func (e *Engine) Run(ctx context.Context) (leave bool) {
 	set := e.cfg.Plugins.Find(ctx, e.currentPolicy().PluginTimeout)
+	life, end := context.WithCancelCause(context.WithoutCancel(ctx))
+	defer context.AfterFunc(ctx, func() { end(errStopping) })()
 	lists, giveUp := context.WithCancelCause(context.WithoutCancel(ctx))
 	defer giveUp(errStopping)
-	e.update(func() { e.plugins, e.life, e.lists = set, ctx, lists })
+	if ctx.Err() != nil {
+		end(errStopping)
+	}
+	e.update(func() { e.plugins, e.life, e.end, e.lists = set, life, end, lists })
 
-	<-ctx.Done()
+	<-life.Done()
 	stopTimeout := e.currentPolicy().StopTimeout // under the lock, so no task starts after this
 	ended := make(chan struct{})
 	go func() {
@@ -141,6 +159,7 @@ func (e *Engine) Run(ctx context.Context) {
 	case <-time.After(stopTimeout):
 		logx.Warnf("an operation is still running after %v (stop-timeout), and will be reported as interrupted", stopTimeout)
 	}
+	return ctx.Err() == nil
 }
 
 // Alive is for a watchdog. It blocks or returns false if the engine is wedged:

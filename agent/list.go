@@ -55,10 +55,8 @@ func (t *task) listOf(p plugins.Plugin, add addModule) error {
 // addList completes a result. A success without its list is a failure, since
 // the requester would go on showing the old one.
 func (t *task) addList(result *proto.Result) error {
-	// A job that failed before it changed anything need not wait for other changes.
-	t.update(func() { t.job.changes = t.job.changes && t.job.stage == working })
-	if err := t.awaitTurn(t.life); err != nil {
-		return err
+	if t.awaitTurn(t.life) != nil {
+		return errStopping
 	}
 	t.findPlugins() // the operation may have installed or removed one
 	list, err := collect(t.set, t.listOf)
@@ -71,7 +69,7 @@ func (t *task) addList(result *proto.Result) error {
 		// A repeat is told what the first was told.
 	case result.Status == proto.Failed:
 		result.Reason += "; also, " + err.Error()
-	case t.job.changes:
+	case t.job.committed:
 		*result = proto.Failure("Every change was made, but the agent " + err.Error())
 	default:
 		*result = proto.Failure(capitalise(err.Error()))

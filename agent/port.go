@@ -74,8 +74,11 @@ func (p *Port) deliver(ctx context.Context, send Sender, enough func() bool) err
 			if len(p.outbox) == 0 {
 				return enough()
 			}
-			next = p.outbox[0]
-			record = e.loadLocked(next.job)
+			if next = p.outbox[0]; next.final || next.job.hasContext {
+				record = e.loadLocked(next.job)
+			} else {
+				record = &fsstate.Record{Operation: proto.Operation{Kind: next.job.kind, ID: next.job.id}}
+			}
 			return true
 		})
 		if record == nil {
@@ -99,7 +102,13 @@ func (p *Port) deliveredLocked(sent entry) {
 	p.outbox = slices.Delete(p.outbox, 0, 1)
 	if !sent.final {
 		sent.job.announced = true
-	} else if err := p.engine.cfg.Store.Retire(sent.job.number, sent.job.digest, sent.job.held); err != nil {
+		return
+	}
+	digest := sent.job.digest
+	if digest == "" && sent.job.memorable {
+		digest = "0" // it is only ever asked for by its number
+	}
+	if err := p.engine.cfg.Store.Retire(sent.job.number, digest, sent.job.held); err != nil {
 		logx.Warnf("a delivered result may be sent again after a restart: %v", err)
 	}
 }
@@ -144,7 +153,7 @@ func (e *Engine) finishLocked(j *job, record *fsstate.Record, result proto.Resul
 		Operation: proto.Operation{Kind: j.kind, ID: record.Operation.ID, DryRun: record.Operation.DryRun},
 		Result:    result,
 	}
-	if j.held = nil; !e.cfg.Store.SaveResult(done, j.changes && j.stage != queued) {
+	if j.held = nil; !e.cfg.Store.SaveResult(done, j.committed) {
 		j.held = done
 	}
 	j.number, j.stage, j.status, j.verdict = done.Number, finished, result.Status, nil
@@ -156,8 +165,4 @@ func (e *Engine) finishLocked(j *job, record *fsstate.Record, result proto.Resul
 		typ = proto.OperationFailed
 	}
 	e.cfg.Observe(j.event(typ, result.Reason))
-}
-
-func (e *Engine) removeLocked(j *job) {
-	e.jobs = slices.DeleteFunc(e.jobs, func(other *job) bool { return other == j })
 }

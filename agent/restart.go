@@ -17,6 +17,9 @@ const farewell = 2 * time.Second
 // restart asks for a reboot. If that comes, the task ends with the agent, and
 // the next start gives the verdict. So this only ever returns an error.
 func (t *task) restart(ctx context.Context) (err error) {
+	if err := t.commit(ctx); err != nil {
+		return err
+	}
 	if t.record.BootID, err = t.cfg.Rebooter.BootID(); err != nil {
 		return fmt.Errorf("the device was not restarted, because a restart could not be proved: %w", err)
 	}

@@ -10,6 +10,7 @@ import (
 
 	"sm-agent/fsstate"
 	"sm-agent/internal/logx"
+	"sm-agent/internal/zone"
 	"sm-agent/proto"
 )
 
@@ -35,9 +36,11 @@ type Request struct {
 	Invalid error
 	// Context is stored with the operation, and comes back in each Report.
 	Context []byte
-	// IgnoreIfBusy drops an update or sync while another from this port is in progress.
+	// IgnoreIfBusy drops an update or sync, unless it is critical, while another
+	// from this port is in progress. One that only waits is not in progress.
 	IgnoreIfBusy bool
-	// Local allows file:// URLs. It is for requesters on the device itself.
+	// Local is for requesters on the device itself. They may give file:// URLs,
+	// and need no release in manual mode.
 	Local bool
 }
 
@@ -53,6 +56,12 @@ func (p *Port) Submit(req Request) (number int64, err error) {
 	if invalid == nil {
 		record.Digest = digest(record)
 	}
+	if record.Operation.Changes() {
+		record.Local, record.MayDownload = req.Local, req.Local
+		if now, set := p.engine.cfg.Clock(); set {
+			record.Received = now.Unix()
+		}
+	}
 	p.engine.update(func() {
 		switch {
 		case len(p.outbox) >= maxUnsent:
@@ -67,6 +76,9 @@ func (p *Port) Submit(req Request) (number int64, err error) {
 }
 
 func (req *Request) validate() error {
+	if _, err := zone.Load(req.Operation.Schedule.Zone); err != nil {
+		return fmt.Errorf("schedule.timezone: %w", err)
+	}
 	if err := req.Operation.Validate(); err != nil || req.Local {
 		return err
 	}
@@ -104,8 +116,10 @@ func (p *Port) acceptLocked(record *fsstate.Record, ignoreIfBusy bool) error {
 		return ErrDuplicate
 	}
 	j := newJob(p, record)
+	j.dated = record.Received != 0
 	p.recallLocked(j)
-	if ignoreIfBusy && j.installs() && slices.ContainsFunc(e.jobs, func(o *job) bool { return o.port == p && o.installs() }) {
+	inProgress := func(o *job) bool { return o.port == p && o.installs() && (!o.idle() || e.obstacleLocked(o) == "") }
+	if ignoreIfBusy && j.installs() && !j.critical && slices.ContainsFunc(e.jobs, inProgress) {
 		return ErrBusy
 	}
 	if len(e.jobs) >= MaxQueued {
@@ -113,7 +127,7 @@ func (p *Port) acceptLocked(record *fsstate.Record, ignoreIfBusy bool) error {
 		return nil
 	}
 
-	e.jobs = append(e.jobs, j)
+	e.enqueueLocked(j)
 	if j.verdict == nil && e.nextLocked() == j {
 		record.Phase = fsstate.Running // it starts at once, so spare the flash a write
 	}
@@ -135,9 +149,6 @@ func notRecorded(err error) string {
 	return "Nothing was changed, because the operation could not be recorded: " + err.Error()
 }
 
-// installs reports whether the job is an update or a sync that is yet to end.
-func (j *job) installs() bool { return j.changes && j.kind != proto.KindRestart }
-
 // recallLocked settles a job that repeats one that has ended.
 func (p *Port) recallLocked(j *job) {
 	if j.digest == "" {
@@ -154,32 +165,14 @@ func (p *Port) recallLocked(j *job) {
 	if earlier != nil {
 		logx.Infof("%v has been run before: it is answered, and not run again", &earlier.Operation)
 		j.settle(proto.Result{Status: earlier.Result.Status, Reason: earlier.Result.Reason, Failures: earlier.Result.Failures})
-		j.digest = ""
+		j.digest, j.memorable = "", false
 	}
 }
 
 // refuseLocked ends a request that was never begun. The same request may come again.
 func (p *Port) refuseLocked(record *fsstate.Record, reason string) {
 	record.Digest = ""
-	p.engine.finishLocked(newJob(p, record), record, proto.Failure(reason))
-}
-
-// adoptLocked takes up a record of an earlier run.
-func (e *Engine) adoptLocked(port *Port, record *fsstate.Record) {
-	j := newJob(port, record)
-	switch record.Phase {
-	case fsstate.Done:
-		j.stage, j.status = finished, record.Result.Status
-		port.outbox = append(port.outbox, entry{job: j, final: true})
-		return
-	case fsstate.Queued:
-		port.recallLocked(j)
-	case fsstate.Restarting:
-		j.interrupted = true
-		j.settle(e.restartVerdict(record.BootID))
-	default:
-		j.interrupted = true
-		j.settle(proto.Failure("The operation was interrupted: the agent or the device stopped while it was running"))
-	}
-	e.jobs = append(e.jobs, j)
+	j := newJob(p, record)
+	j.memorable = false
+	p.engine.finishLocked(j, record, proto.Failure(reason))
 }

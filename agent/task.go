@@ -37,10 +37,10 @@ func (t *task) run(ctx context.Context) (proto.Result, error) {
 	if err := t.begin(); err != nil {
 		return proto.Result{}, err
 	}
-	success := proto.Result{Status: proto.Successful}
+	result := proto.Result{Status: proto.Successful}
 	switch t.op.Kind {
 	case proto.KindList:
-		return success, nil
+		return result, nil
 	case proto.KindRestart:
 		return proto.Result{}, t.restart(ctx)
 	}
@@ -57,46 +57,85 @@ func (t *task) run(ctx context.Context) (proto.Result, error) {
 		err = u.download(ctx)
 	}
 	if err == nil {
-		err = t.awaitTurn(ctx)
+		err = t.commit(ctx)
 	}
 	if err == nil {
 		err = u.install()
 	}
-	t.cfg.Fetcher.Release(t.job.number, !u.begun)
-	success.Failures = u.failures(err)
-	return success, err
+	if !unfinished(err) {
+		u.supersede()
+		result.Failures = u.failures(err)
+	}
+	return result, err
 }
 
-func (e *Engine) runTask(j *job) {
+// unfinished reports whether err ends a task without ending its operation.
+func unfinished(err error) bool { return errors.Is(err, errStopping) || errors.Is(err, errParked) }
+
+func (e *Engine) runTask(ctx context.Context, j *job) {
 	t := &task{Engine: e, job: j, call: plugins.Call{Log: io.Discard}}
 	e.update(func() { t.record = e.loadLocked(j) })
 	defer t.record.Close()
-	t.op = &t.record.Operation
+	op := t.record.Operation // a copy, since a sync's plan must not be stored as its request
+	t.op = &op
 	log := e.cfg.Store.Log(j.number)
 	if j.changes { // a list is too frequent to be worth the flash
 		t.call = plugins.Call{Log: log, Exact: j.kind == proto.KindSync}
 	}
 
-	result, err := t.run(e.life)
-	if err != nil {
-		result.Status, result.Reason, result.Plan = proto.Failed, capitalise(text.Cut(err.Error(), maxReason)), nil
-	}
-	if !errors.Is(err, errStopping) && j.kind != proto.KindRestart {
-		err = t.addList(&result)
+	result, err := t.run(ctx)
+	if !unfinished(err) {
+		err = t.conclude(&result, err)
 	}
 	log.Close()
-	if !errors.Is(err, errStopping) {
-		e.update(func() { e.finishLocked(j, t.record, result) })
+	switch {
+	case errors.Is(err, errParked):
+		t.park()
+	case err == nil:
+		leave := j.committed && e.cfg.Self.Replaced()
+		e.update(func() {
+			e.finishLocked(j, t.record, result)
+			e.leaving = e.leaving || leave
+		})
+		if j.committed {
+			e.dropProgress(j.number)
+		}
 	}
 }
 
+// conclude completes the result of an operation that ended with failure, or with nil.
+func (t *task) conclude(result *proto.Result, failure error) error {
+	if failure != nil {
+		result.Status, result.Reason, result.Plan = proto.Failed, capitalise(text.Cut(failure.Error(), maxReason)), nil
+	}
+	if t.op.Kind == proto.KindRestart {
+		return nil
+	}
+	spare := false
+	t.update(func() {
+		// A job that failed before it changed anything need not wait for other changes.
+		t.job.changes = t.job.committed
+		spare = !t.job.committed && t.job.Cancelled == ""
+	})
+	if t.op.Changes() {
+		t.cfg.Fetcher.Release(t.job.number, spare)
+	}
+	return t.addList(result)
+}
+
 // begin records that the operation runs, and only then says so.
-func (t *task) begin() error {
-	switch t.record.Phase {
-	case fsstate.Done:
+func (t *task) begin() (err error) {
+	switch {
+	case t.record.Phase == fsstate.Done:
 		return errors.New(t.record.Result.Reason) // the record was lost
-	case fsstate.Queued:
-		if err := t.save(fsstate.Running); err != nil && t.job.changes {
+	case t.job.resumed:
+		t.job.resumed = false
+		t.record.Resumes++
+		if t.save(fsstate.Running) != nil {
+			return errors.New(interrupted) // uncounted, it could be resumed for ever
+		}
+	case t.record.Phase == fsstate.Queued:
+		if err := t.save(fsstate.Running); err != nil && t.op.Changes() {
 			return errors.New(notRecorded(err))
 		}
 	}
@@ -105,12 +144,13 @@ func (t *task) begin() error {
 }
 
 func (t *task) announce() {
-	if !t.job.interrupted {
-		t.update(func() {
+	t.update(func() {
+		if !t.job.begun {
+			t.job.begun = true
 			t.job.port.outbox = append(t.job.port.outbox, entry{job: t.job})
 			t.cfg.Observe(t.job.event(proto.OperationExecuting, ""))
-		})
-	}
+		}
+	})
 }
 
 func (t *task) findPlugins() {
@@ -119,29 +159,16 @@ func (t *task) findPlugins() {
 }
 
 func (t *task) save(phase fsstate.Phase) (err error) {
-	t.update(func() {
-		t.record.Phase = phase
-		err = t.cfg.Store.Save(t.record)
-	})
+	t.update(func() { err = t.saveLocked(phase) })
 	return err
 }
 
-// leaveDevice lets other jobs work while this one downloads.
-func (t *task) leaveDevice() {
-	t.update(func() { t.job.stage = downloading })
-}
-
-// awaitTurn returns when the task may use the device.
-func (t *task) awaitTurn(ctx context.Context) error {
-	t.update(func() {
-		if t.job.stage != working {
-			t.job.stage = ready
-		}
-	})
-	if t.await(ctx, func() bool { return t.job.stage == working }) != nil {
-		return errStopping
+func (t *task) saveLocked(phase fsstate.Phase) error {
+	if t.record.Phase == fsstate.Done {
+		return errors.New(t.record.Result.Reason) // the record was lost
 	}
-	return nil
+	t.record.Phase, t.record.Control = phase, t.job.Control
+	return t.cfg.Store.Save(t.record)
 }
 
 // callPlugin makes one call of a plugin, under the time-out.

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"slices"
 
+	"sm-agent/fsstate"
 	"sm-agent/internal/text"
 	"sm-agent/plugins"
 	"sm-agent/proto"
@@ -24,8 +25,7 @@ const (
 type update struct {
 	*task
 	groups []group
-	done   int  // modules, counted through all groups
-	begun  bool // whether a plugin has been asked for a change
+	done   int // modules, counted through all groups
 	// unfinalized are the types whose finalize failed.
 	unfinalized []string
 }
@@ -35,12 +35,17 @@ type group struct {
 	*proto.Group
 	plugin  plugins.Plugin
 	changes []plugins.Change
+	first   int // the changes before it were made by an earlier run
 }
 
 // newUpdate finds the plugin of each group, before anything is changed. It
 // returns an update even with an error.
 func (t *task) newUpdate() (*update, error) {
 	u := &update{task: t}
+	if t.job.committed && t.op.Kind == proto.KindUpdate {
+		u.done, _ = t.progress(t.job.number)
+		u.done = max(u.done, t.record.Done)
+	}
 	for _, m := range modules(t.op.Groups) {
 		m.Reason = ""
 	}
@@ -61,20 +66,34 @@ func (t *task) newUpdate() (*update, error) {
 		}
 		u.groups = append(u.groups, g)
 	}
+	if u.skip(u.done); t.record.Phase == fsstate.Switching {
+		return u, u.afterSwitch()
+	}
 	return u, nil
+}
+
+// skip takes the first n modules as done.
+func (u *update) skip(n int) {
+	u.done = n
+	for i := range u.groups {
+		u.groups[i].first = min(n, len(u.groups[i].changes))
+		n -= u.groups[i].first
+	}
 }
 
 // download fetches every file. A failure here has changed nothing.
 func (u *update) download(ctx context.Context) error {
 	for _, g := range u.groups {
 		for i, m := range g.Modules {
-			if m.File == nil {
+			if m.File == nil || i < g.first {
 				continue
 			}
-			u.leaveDevice()
+			if !u.job.committed { // else nothing may come between its two halves
+				u.leaveDevice()
+			}
 			path, err := u.cfg.Fetcher.Fetch(ctx, Download{About: u.moduleEvent("", g, i), File: m.File, Signed: g.plugin.Type() == plugins.AgentName})
 			if ctx.Err() != nil {
-				return errStopping
+				return context.Cause(ctx)
 			} else if err != nil {
 				blame(g.Modules[i:i+1], err)
 				return fmt.Errorf("could not download %s: %w", m.Name, err)
@@ -88,6 +107,7 @@ func (u *update) download(ctx context.Context) error {
 // install prepares each plugin, applies the groups in order, and finalizes each
 // plugin that was prepared, after a failure too.
 func (u *update) install() (err error) {
+	u.saveProgress()
 	var prepared []plugins.Plugin
 	for _, g := range u.groups {
 		if slices.ContainsFunc(prepared, func(p plugins.Plugin) bool { return p.Type() == g.plugin.Type() }) {
@@ -101,11 +121,18 @@ func (u *update) install() (err error) {
 	for i := 0; i < len(u.groups) && err == nil; i++ {
 		err = u.apply(u.groups[i])
 	}
+	staged := errors.Is(err, ErrStaged)
+	if staged {
+		err = nil
+	}
 	for _, p := range prepared {
 		if failure := u.step("finalize", p, p.Finalize); failure != nil {
 			u.unfinalized = append(u.unfinalized, p.Type())
 			err = also(err, failure)
 		}
+	}
+	if staged && err == nil {
+		return u.switchOver()
 	}
 	return err
 }
@@ -126,27 +153,25 @@ func (u *update) change(call func(context.Context) error) error {
 }
 
 func (u *update) apply(g group) error {
-	if len(g.changes) == 0 {
-		return nil
-	}
-	u.begun = true
-	if len(g.changes) == 1 {
-		u.cfg.Observe(u.moduleEvent(proto.ModuleStarted, g, 0))
-	}
-	if batcher, ok := g.plugin.(plugins.Batcher); ok {
-		if len(g.changes) > 1 {
-			u.cfg.Observe(u.batchEvent(g))
-		}
-		err := u.change(func(ctx context.Context) error { return batcher.ApplyAll(ctx, u.call, g.changes) })
+	todo := g.changes[g.first:]
+	batcher, batch := g.plugin.(plugins.Batcher)
+	if batch && len(todo) > 1 {
+		u.cfg.Observe(u.batchEvent(g))
+		err := u.change(func(ctx context.Context) error { return batcher.ApplyAll(ctx, u.call, todo) })
 		if !errors.Is(err, plugins.ErrNoBatch) {
-			return u.applied(g, 0, len(g.changes), err)
+			return u.applied(g, g.first, len(g.changes), err)
 		}
+		batch = false
 	}
-	for i, c := range g.changes {
-		if len(g.changes) > 1 {
-			u.cfg.Observe(u.moduleEvent(proto.ModuleStarted, g, i))
+	for i := g.first; i < len(g.changes); i++ {
+		u.cfg.Observe(u.moduleEvent(proto.ModuleStarted, g, i))
+		err := plugins.ErrNoBatch
+		if batch {
+			err = u.change(func(ctx context.Context) error { return batcher.ApplyAll(ctx, u.call, todo) })
 		}
-		err := u.change(func(ctx context.Context) error { return g.plugin.Apply(ctx, u.call, c) })
+		if errors.Is(err, plugins.ErrNoBatch) {
+			err = u.change(func(ctx context.Context) error { return g.plugin.Apply(ctx, u.call, g.changes[i]) })
+		}
 		if err := u.applied(g, i, i+1, err); err != nil {
 			return err
 		}
@@ -158,10 +183,13 @@ func (u *update) apply(g group) error {
 func (u *update) applied(g group, first, end int, err error) error {
 	if err == nil {
 		u.done += end - first
+		u.saveProgress()
 		for i := first; i < end; i++ {
 			u.cfg.Observe(u.moduleEvent(proto.ModuleSucceeded, g, i))
 		}
 		return nil
+	} else if errors.Is(err, ErrStaged) {
+		return err
 	}
 	blame(g.Modules[first:end], err)
 	for i := first; i < end; i++ {
@@ -220,7 +248,7 @@ func (u *update) moduleEvent(typ proto.EventType, g group, i int) proto.Event {
 }
 
 func (u *update) batchEvent(g group) proto.Event {
-	event := u.job.event(proto.BatchStarted, fmt.Sprintf("modules: %d", len(g.changes)))
+	event := u.job.event(proto.BatchStarted, fmt.Sprintf("modules: %d", len(g.changes)-g.first))
 	event.SoftwareType = g.plugin.Type()
 	return event
 }

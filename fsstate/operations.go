@@ -152,6 +152,11 @@ func (s *Store) Recall(digest string) *Record {
 	return s.recall(func(name string) bool { return strings.HasSuffix(name, "-"+digest) })
 }
 
+// RecallNumber is Recall by the operation's number.
+func (s *Store) RecallNumber(number int64) *Record {
+	return s.recall(func(name string) bool { return numberOf(name) == number })
+}
+
 func (s *Store) recall(match func(name string) bool) *Record {
 	for _, name := range s.recent {
 		if !match(name) {

@@ -25,6 +25,10 @@ const (
 	Queued Phase = "queued"
 	// Running was interrupted.
 	Running Phase = "running"
+	// Waiting has changed nothing yet, and goes on waiting.
+	Waiting Phase = "waiting"
+	// Switching has done Record.Done modules, and the next is the agent's own binary.
+	Switching Phase = "switching"
 	// Restarting has succeeded if the boot id is no longer Record.BootID.
 	Restarting Phase = "restarting"
 	// Done has a result, which is sent as it is.
@@ -45,10 +49,46 @@ type Record struct {
 	// Digest is the same for a request that is sent twice. It may be empty.
 	Digest string
 	BootID string
+	Control
+	// Done counts modules, through all groups, for phase Switching.
+	Done int
+	// Resumes is how often the operation has gone on after an interruption.
+	Resumes int
 	// Result is set in phase Done.
 	Result proto.Result
 
 	file *os.File // holds the list of a loaded result
+}
+
+// Control is what decides when an operation may go on.
+type Control struct {
+	// Received is when the request came, in Unix seconds, or 0 if the clock was not set.
+	Received int64
+	// Local says that it was made on the device.
+	Local bool
+	// Fetched says that all its files are on the device.
+	Fetched bool
+	// These are the controller's words.
+	MayDownload, MayInstall, Paused bool
+	// Cancelled is the reason for which it is not to be run.
+	Cancelled string
+}
+
+func (c *Control) write(w *jsonx.Writer) {
+	w.OptInt("received", c.Received)
+	w.OptBool("local", c.Local)
+	w.OptBool("fetched", c.Fetched)
+	w.OptBool("mayDownload", c.MayDownload)
+	w.OptBool("mayInstall", c.MayInstall)
+	w.OptBool("paused", c.Paused)
+	w.OptString("cancelled", c.Cancelled)
+}
+
+func readControl(o jsonx.Object) Control {
+	return Control{
+		Received: o.Int("received"), Local: o.Bool("local"), Fetched: o.Bool("fetched"), Cancelled: o.String("cancelled"),
+		MayDownload: o.Bool("mayDownload"), MayInstall: o.Bool("mayInstall"), Paused: o.Bool("paused"),
+	}
 }
 
 // Close lets go of a loaded record. Its list cannot be read afterwards.
@@ -73,12 +113,12 @@ func (r *Record) encode(out io.Writer) error {
 		w.String("kind", string(r.Operation.Kind))
 		w.String("phase", string(r.Phase))
 		// The id is kept as a string: a refused one may be any JSON at all.
-		op := r.Operation
-		op.ID = ""
 		w.OptString("id", string(r.Operation.ID))
-		w.Raw("request", proto.MarshalRequest(&op))
 		w.OptString("digest", r.Digest)
 		w.OptString("bootId", r.BootID)
+		r.Control.write(w)
+		w.OptInt("done", int64(r.Done))
+		w.OptInt("resumes", int64(r.Resumes))
 		w.OptInt("contextSize", int64(len(r.Context)))
 		if r.Phase == Done {
 			w.Raw("result", result.Bytes())
@@ -87,14 +127,19 @@ func (r *Record) encode(out io.Writer) error {
 			w.Int("listSize", list.Text().Size())
 		}
 	})
-	if len(header) >= maxHeader {
-		return fmt.Errorf("the record is larger than the limit of %d MiB", maxHeader>>20)
-	}
 
+	// The request is streamed in as the header's last field, since it can be large.
 	// A buffer keeps its first error for Flush.
 	w := bufio.NewWriter(out)
 	_, _ = w.WriteString(formatLine)
-	_, _ = w.Write(append(header, '\n'))
+	line := &boundedWriter{w, maxHeader}
+	op := r.Operation
+	op.ID = ""
+	_, _ = line.Write(append(header[:len(header)-1], `,"request":`...))
+	_ = proto.WriteRequest(line, &op)
+	if _, err := line.Write([]byte("}\n")); err != nil {
+		return err
+	}
 	_, _ = w.Write(r.Context)
 	if list != nil {
 		if _, err := io.Copy(w, list.Text()); err != nil {
@@ -102,6 +147,19 @@ func (r *Record) encode(out io.Writer) error {
 		}
 	}
 	return w.Flush()
+}
+
+// boundedWriter fails for good once it has been given more than left.
+type boundedWriter struct {
+	w    io.Writer
+	left int
+}
+
+func (b *boundedWriter) Write(p []byte) (int, error) {
+	if b.left -= len(p); b.left < 0 {
+		return 0, fmt.Errorf("the record is larger than the limit of %d MiB", maxHeader>>20)
+	}
+	return b.w.Write(p)
 }
 
 // load reads a record. The list stays in the file.
@@ -133,6 +191,8 @@ func (r *Record) decode(fileSize int64) error {
 	root.Require("kind")
 	r.Front, r.Phase = root.String("front"), Phase(root.String("phase"))
 	r.Digest, r.BootID = root.String("digest"), root.String("bootId")
+	r.Control = readControl(root)
+	r.Done, r.Resumes = int(min(root.Int("done"), proto.MaxModules)), int(min(root.Int("resumes"), 1<<30))
 	kind, id := proto.Kind(root.String("kind")), root.String("id")
 	contextSize, listSize := root.Int("contextSize"), root.Int("listSize")
 	if err := root.Err(); err != nil {
@@ -148,7 +208,7 @@ func (r *Record) decode(fileSize int64) error {
 	// While the id can be read, the requester is owed a status, whatever else is lost.
 	if r.Operation, err = proto.UnmarshalRequest(kind, root.Get("request")); err != nil {
 		r.Operation = proto.Operation{Kind: kind}
-		if r.Phase == Queued {
+		if r.Phase == Queued || r.Phase == Waiting || r.Phase == Switching {
 			r.Phase = Running
 		}
 	}

@@ -4,6 +4,7 @@
 //	recent/NUMBER-DIGEST    a delivered result, kept so that a repeat is not run again
 //	logs/NUMBER.log         what the plugins printed
 //	notes/NAME              small documents of other parts of the agent
+//	downloads/, events/, slots/   belong to those parts; see Store.Dir
 //	set-aside/              what was found damaged
 //	reserve                 space that is given up to store a result on a full disk
 //

@@ -3,6 +3,7 @@ package proto
 import (
 	"bufio"
 	"bytes"
+	"cmp"
 	"fmt"
 	"io"
 )
@@ -37,7 +38,7 @@ func (l *List) Text() *io.SectionReader { return io.NewSectionReader(l.text, 0, 
 // The slices are reused.
 func (l *List) Each(visit func(typ string, name, version []byte) error) error {
 	lines := bufio.NewReaderSize(l.Text(), int(min(l.size, maxListLine)))
-	typ := ""
+	typ := DefaultType
 	for {
 		line, err := lines.ReadSlice('\n')
 		if err == io.EOF && len(line) == 0 {
@@ -47,7 +48,7 @@ func (l *List) Each(visit func(typ string, name, version []byte) error) error {
 		}
 		name, version, _ := bytes.Cut(line[:len(line)-1], []byte{'\t'})
 		if len(name) == 0 {
-			typ = string(version)
+			typ = cmp.Or(string(version), DefaultType)
 		} else if err := visit(typ, name, version); err != nil {
 			return err
 		}

@@ -105,11 +105,10 @@ func FuzzListText(f *testing.F) {
 		f.Add(seed)
 	}
 	f.Fuzz(func(t *testing.T, text string) {
-		all, readErr := modulesOf(listOf(text))
-		typed := !slices.ContainsFunc(all, func(m listed) bool { return m.typ == "" }) // the writer relies on it
+		_, readErr := modulesOf(listOf(text))
 		var out bytes.Buffer
 		err := WriteResponse(&out, "", &Result{Status: Successful, List: listOf(text)})
-		if (err == nil) != (readErr == nil) || err == nil && typed && !json.Valid(out.Bytes()) {
+		if (err == nil) != (readErr == nil) || err == nil && !json.Valid(out.Bytes()) {
 			t.Fatalf("%q is read with %v, and written as %s with %v", text, readErr, &out, err)
 		}
 	})

@@ -61,6 +61,9 @@ type Operation struct {
 	Prune bool
 	// DryRun makes a sync answer with its plan, and change nothing.
 	DryRun bool
+	// Critical goes ahead of waiting updates, and over the device's own timetable.
+	Critical bool
+	Schedule Schedule
 }
 
 // Changes reports whether the operation changes the device.

@@ -1,8 +1,10 @@
 package proto
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
+	"io"
 	"strings"
 
 	"sm-agent/internal/jsonx"
@@ -47,8 +49,10 @@ func UnmarshalRequest(kind Kind, data []byte) (Operation, error) {
 	if kind == KindUpdate || kind == KindSync {
 		root.Require(listKey(kind))
 		op.Groups = readGroups(root, listKey(kind), "modules")
-		op.Prune, op.DryRun = root.Bool("prune") && kind == KindSync, root.Bool("dryRun")
+		op.Prune = root.Bool("prune") && kind == KindSync
+		op.Critical, op.Schedule = root.Bool("critical"), readSchedule(root.Object("schedule"))
 	}
+	op.DryRun = kind != KindList && root.Bool("dryRun")
 	return op, root.Err()
 }
 
@@ -56,7 +60,7 @@ func UnmarshalRequest(kind Kind, data []byte) (Operation, error) {
 func salvage(kind Kind, data []byte) Operation {
 	skimmer := jsonx.NewSkimmer("id")
 	_, _ = skimmer.Write(data) // it never fails
-	return Operation{Kind: kind, ID: idOf(skimmer.Object())}
+	return Operation{Kind: cmp.Or(kind, KindUpdate), ID: idOf(skimmer.Object())}
 }
 
 func idOf(doc jsonx.Value) ID {
@@ -138,15 +142,20 @@ func ParseAction(word string) Action {
 }
 
 // MarshalRequest returns the JSON of a request.
-func MarshalRequest(op *Operation) []byte {
-	return jsonx.Marshal(func(w *jsonx.Writer) {
-		writeID(w, op.ID)
-		if op.Kind == KindUpdate || op.Kind == KindSync {
-			writeGroups(w, listKey(op.Kind), op.Groups)
-		}
-		w.OptBool("prune", op.Prune)
-		w.OptBool("dryRun", op.DryRun)
-	})
+func MarshalRequest(op *Operation) []byte { return jsonx.Marshal(op.write) }
+
+// WriteRequest streams the JSON of a request to out.
+func WriteRequest(out io.Writer, op *Operation) error { return jsonx.Encode(out, op.write) }
+
+func (op *Operation) write(w *jsonx.Writer) {
+	writeID(w, op.ID)
+	if op.Kind == KindUpdate || op.Kind == KindSync {
+		writeGroups(w, listKey(op.Kind), op.Groups)
+	}
+	w.OptBool("prune", op.Prune)
+	w.OptBool("dryRun", op.DryRun)
+	w.OptBool("critical", op.Critical)
+	writeSchedule(w, &op.Schedule)
 }
 
 func writeID(w *jsonx.Writer, id ID) {

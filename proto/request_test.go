@@ -143,3 +143,9 @@ func FuzzRequest(f *testing.F) {
 	f.Add([]byte(`{"id":[1], oops`))
 	f.Fuzz(checkRequest)
 }
+
+func TestRestartCannotBeADryRun(t *testing.T) {
+	if _, err := ParseRequest(KindRestart, []byte(`{"id":1,"dryRun":true}`)); err == nil || !strings.Contains(err.Error(), "dryRun") {
+		t.Errorf("got %v", err)
+	}
+}

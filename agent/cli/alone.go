@@ -76,7 +76,7 @@ func (in *invocation) listAlone(ctx context.Context) error {
 }
 
 func (in *invocation) showProgress(e proto.Event) {
-	if !in.has("json") && (e.Type == proto.ModuleSucceeded || e.Type == proto.BatchStarted) {
+	if !in.has("json") && (e.Type == proto.ModuleSucceeded || e.Type == proto.BatchStarted || e.Type == proto.WindowWaiting) {
 		e.Kind, e.Front = "", ""
 		fmt.Fprintln(os.Stderr, text.OneLine(describe(e)))
 	}

@@ -1,13 +1,17 @@
 package cli
 
 import (
+	"os"
 	"slices"
 	"strings"
+	"time"
 
 	"sm-agent/agent"
 	"sm-agent/agent/host"
 	"sm-agent/agent/internal/download"
 	"sm-agent/agent/internal/reboot"
+	"sm-agent/agent/internal/selfupdate"
+	"sm-agent/agent/settings"
 	"sm-agent/fsstate"
 	"sm-agent/internal/text"
 	"sm-agent/plugins"
@@ -22,31 +26,73 @@ func (in *invocation) newHost(emit func(proto.Event)) *host.Host {
 	}
 }
 
-// assemble locks the state directory, and builds an engine on it.
-func (in *invocation) assemble(emit func(proto.Event)) (*host.Host, error) {
-	s := in.settings
-	finder, err := in.newFinder()
-	if err != nil {
-		return nil, err
-	}
-	h := in.newHost(emit)
-	if h.Store, err = fsstate.Open(s.StateDir); err != nil {
-		return nil, err
-	}
-	h.Engine = agent.New(agent.Config{
-		Store:    h.Store,
-		Plugins:  finder,
-		Fetcher:  download.New(h.Store.Dir("downloads")),
-		Rebooter: reboot.Command{Words: s.RestartCommand, BootIDFile: s.BootIDFile},
-		Observe:  emit,
-		Policy:   agent.Policy{PluginTimeout: s.PluginTimeout, RestartTimeout: s.RestartTimeout, StopTimeout: s.StopTimeout},
-	})
-	return h, nil
+// assembly is a host, and those of its parts that only the commands deal with.
+type assembly struct {
+	*host.Host
+	finder     *plugins.Finder
+	updater    *selfupdate.Updater
+	downloader *download.Downloader
 }
 
-func (in *invocation) newFinder() (*plugins.Finder, error) {
+// assemble locks the state directory, and builds an engine on it.
+func (in *invocation) assemble(emit func(proto.Event)) (a *assembly, err error) {
+	s := in.settings
+	a = &assembly{Host: in.newHost(emit), updater: in.newUpdater()}
+	if a.finder, err = in.newFinderWith(a.updater); err != nil {
+		return nil, err
+	}
+	if a.Store, err = fsstate.Open(s.StateDir); err != nil {
+		return nil, err
+	}
+	a.updater.Store = a.Store
+	a.downloader = download.New(a.Store.Dir("downloads"))
+	a.Engine = agent.New(agent.Config{
+		Store:    a.Store,
+		Plugins:  a.finder,
+		Fetcher:  a.downloader,
+		Rebooter: reboot.Command{Words: s.RestartCommand, BootIDFile: s.BootIDFile},
+		Self:     a.updater,
+		Clock:    in.readClock,
+		Observe:  emit,
+		Policy:   policyOf(s),
+	})
+	return a, nil
+}
+
+func policyOf(s *settings.Settings) agent.Policy {
+	policy := agent.Policy{
+		PluginTimeout: s.PluginTimeout, RestartTimeout: s.RestartTimeout, StopTimeout: s.StopTimeout,
+		Manual: s.Manual, Timetable: s.InstallWindow, Zone: s.InstallZone, WaitLimit: s.WaitLimit,
+	}
+	if s.Resume {
+		policy.Resumes = s.ResumeLimit
+	}
+	return policy
+}
+
+// readClock takes a date from before this program for a clock that is not set.
+func (in *invocation) readClock() (now time.Time, set bool) {
+	const firstYear = 2026
+	if now = in.Clock(); in.settings.ClockFile != "" {
+		if _, err := os.Stat(in.settings.ClockFile); err != nil {
+			return now, false
+		}
+	}
+	return now, now.UTC().Year() >= firstYear
+}
+
+func (in *invocation) newUpdater() *selfupdate.Updater {
+	return &selfupdate.Updater{Version: in.Version, Settings: in.settings}
+}
+
+func (in *invocation) newFinder() (*plugins.Finder, error) { return in.newFinderWith(in.newUpdater()) }
+
+func (in *invocation) newFinderWith(updater *selfupdate.Updater) (*plugins.Finder, error) {
 	s := in.settings
 	finder := &plugins.Finder{Dir: s.PluginDir, Default: s.DefaultPlugin, Builtin: slices.Clone(in.Plugins)}
+	if s.TrustKeys != "" {
+		finder.Builtin = append(finder.Builtin, updater)
+	}
 	known := []string{"auto", "none"}
 	for _, m := range in.PackageManagers {
 		known = append(known, m.Name)

@@ -8,6 +8,7 @@ import (
 	"os"
 	"slices"
 	"strings"
+	"time"
 
 	"sm-agent/agent/host"
 	"sm-agent/agent/settings"
@@ -30,6 +31,8 @@ type Parts struct {
 	Identity   host.Identity
 	Discovery  host.Discovery
 	Connection host.Connection
+	// Clock gives the time of day for install windows. It is time.Now if it is nil.
+	Clock func() time.Time
 }
 
 // PackageManager is a built-in plugin that only some devices can use.
@@ -61,6 +64,7 @@ var errReported = errors.New("failed")
 type invocation struct {
 	Parts
 	arguments
+	sources  settings.Sources
 	settings *settings.Settings
 	// faults is what is wrong with the settings, for the commands that run regardless.
 	faults error
@@ -76,6 +80,9 @@ func Main(parts Parts) int {
 	}
 	if parts.Connection == nil {
 		parts.Connection = host.Default{}
+	}
+	if parts.Clock == nil {
+		parts.Clock = time.Now
 	}
 	in := &invocation{Parts: parts}
 	err := in.dispatch(os.Args[1:])
@@ -117,7 +124,8 @@ func (in *invocation) dispatch(args []string) (err error) {
 			flags[key] = value
 		}
 	}
-	in.settings, in.faults = settings.Load(settings.Sources{Flags: flags, Environ: os.Environ()})
+	in.sources = settings.Sources{Flags: flags, Environ: os.Environ()}
+	in.settings, in.faults = settings.Load(in.sources)
 	if in.faults != nil && !c.tolerant {
 		return usageError{in.faults}
 	}

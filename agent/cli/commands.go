@@ -25,7 +25,7 @@ type option struct {
 func commands() []command {
 	typ := option{"type", "TYPE", "the software type, if not the default"}
 	return []command{
-		{name: "run", summary: "run the service", run: (*invocation).serve},
+		{name: "run", summary: "run the service", tolerant: true, run: (*invocation).serve},
 		{name: "list", summary: "show the installed software", run: (*invocation).list},
 		{
 			name: "install", usage: "NAME[=VERSION]...", summary: "install software",

@@ -2,19 +2,22 @@ package cli
 
 import (
 	"fmt"
+	"slices"
 	"strings"
 	"sync"
 	"time"
 
 	"sm-agent/agent/internal/notify"
 	"sm-agent/internal/logx"
+	"sm-agent/internal/text"
 	"sm-agent/proto"
 )
 
 // narrator turns the service's events into log lines and systemd's status line.
 type narrator struct {
-	mu   sync.Mutex
-	rest *time.Timer // gives memory back once the work has paused
+	mu        sync.Mutex
+	rest      *time.Timer // gives memory back once the work has paused
+	connected []string    // the fronts whose link is up
 }
 
 func newNarrator() *narrator {
@@ -26,9 +29,9 @@ func (n *narrator) tell(e proto.Event) {
 	defer n.mu.Unlock()
 	line := describe(e)
 	switch e.Type {
-	case proto.OperationFailed, proto.ConnectionDown:
+	case proto.OperationFailed, proto.ConnectionDown, proto.SelfUpdateRolledBack:
 		logx.Warnf("%s", line)
-	case proto.ModuleSucceeded, proto.ModuleFailed, proto.OperationQueued:
+	case proto.ModuleSucceeded, proto.ModuleFailed, proto.OperationQueued, proto.DownloadProgress:
 		logx.Debugf("%s", line)
 	default:
 		logx.Infof("%s", line)
@@ -38,9 +41,20 @@ func (n *narrator) tell(e proto.Event) {
 	case proto.OperationSucceeded, proto.OperationFailed:
 		notify.Status("Idle; last: " + line)
 		n.rest.Reset(restAfter)
-	case proto.OperationExecuting, proto.BatchStarted, proto.ModuleStarted:
+	case proto.OperationExecuting, proto.BatchStarted, proto.ModuleStarted, proto.WindowWaiting,
+		proto.DownloadStarted, proto.DownloadResumed, proto.DownloadProgress, proto.DownloadPaused:
 		notify.Status(line)
+	case proto.ConnectionUp:
+		n.connected = append(n.connected, e.Front)
+	case proto.ConnectionDown:
+		n.connected = slices.DeleteFunc(n.connected, func(front string) bool { return front == e.Front })
 	}
+}
+
+func (n *narrator) links() []string {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	return slices.Clone(n.connected)
 }
 
 // describe words an event, such as `update "k1" from tedge: install jq 1.6 (apt): started`.
@@ -55,6 +69,10 @@ func describe(e proto.Event) string {
 	}
 	switch {
 	case subject == "operation":
+	case e.Type == proto.WindowWaiting:
+		return strings.Join(append(parts, "waiting "+e.Message), ": ")
+	case subject == "self-update" && e.Version != "":
+		step = subject + " to " + e.Version + " " + step
 	case subject == "module":
 		parts = append(parts, describeModule(e.SoftwareType, &proto.Module{Action: e.Action, Name: e.Name, Version: e.Version}))
 	case e.SoftwareType != "" && e.Name == "":
@@ -63,6 +81,11 @@ func describe(e proto.Event) string {
 		step = subject + " of " + e.Name + " " + step
 	default:
 		step = subject + " " + step
+	}
+	if e.Total > 0 {
+		step += fmt.Sprintf(" (%s of %s)", text.Size(e.Bytes), text.Size(e.Total))
+	} else if e.Bytes > 0 {
+		step += " (" + text.Size(e.Bytes) + ")"
 	}
 	if parts = append(parts, step); e.Message != "" {
 		parts = append(parts, e.Message)

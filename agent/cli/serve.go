@@ -2,6 +2,7 @@ package cli
 
 import (
 	"context"
+	"errors"
 	"os"
 	"os/signal"
 	"sync"
@@ -10,6 +11,7 @@ import (
 
 	"sm-agent/agent"
 	"sm-agent/agent/internal/notify"
+	"sm-agent/agent/internal/selfupdate"
 	"sm-agent/agent/settings"
 	"sm-agent/internal/logx"
 	"sm-agent/internal/proc"
@@ -20,61 +22,112 @@ import (
 // get this long. Whatever is not sent is on disk.
 const lastWords = 1500 * time.Millisecond
 
-// serve is the command run.
+// serve is the command run. The settings are judged only once it is known which
+// binary runs, since a later one may know keys that the installed one does not.
 func (in *invocation) serve() error {
 	ctx, stop := untilSignal()
 	defer stop()
+	process, err := selfupdate.Launch(ctx, in.Version, in.settings)
+	if ctx.Err() != nil {
+		return nil
+	}
+	if in.faults != nil && process.Updated {
+		// An older binary that has had to return must not be stopped by such a key.
+		logx.Warnf("%v", in.faults)
+		in.sources.Lenient = true
+		in.settings, in.faults = settings.Load(in.sources)
+	}
+	leave := false
+	if in.faults != nil {
+		err = usageError{in.faults}
+	} else if err == nil {
+		leave, err = in.serveAs(ctx, process)
+	}
+	if _, usage := errors.AsType[usageError](err); usage {
+		process.Refused(in.settings.StateDir)
+	}
+	if leave && ctx.Err() == nil {
+		return process.Restart()
+	}
+	return err
+}
+
+// serveAs runs the service, and reports whether it is to start afresh.
+func (in *invocation) serveAs(ctx context.Context, process *selfupdate.Process) (leave bool, err error) {
 	tuneMemory()
 	for _, warning := range settings.UnknownVariables(os.Environ()) {
 		logx.Warnf("%v", warning)
 	}
-
 	narrator := newNarrator()
-	h, err := in.assemble(func(e proto.Event) { narrator.tell(e) })
+	a, err := in.assemble(narrator.tell)
 	if err != nil {
-		return err
+		return false, err
 	}
-	defer h.Store.Close()
+	defer a.Store.Close()
+	a.updater.Process, a.updater.Links = process, narrator.links
 	var fronts []agent.Front
 	for _, newFront := range in.Fronts {
-		if front, err := newFront(h); err != nil {
-			return usageError{err}
+		if front, err := newFront(a.Host); err != nil {
+			return false, usageError{err}
 		} else if front != nil {
 			fronts = append(fronts, front)
 		}
 	}
-	h.Engine.Start()
+	a.Engine.Start()
 
 	// The fronts and the watchdog outlive the engine, to carry its last results.
 	outer, stopFronts := context.WithCancel(context.Background())
 	defer stopFronts()
 	var running sync.WaitGroup
+	process.Started(a.Store)
 	logx.Infof("sm-agent %s is ready, with its state in %s", in.Version, in.settings.StateDir)
 	notify.Send("READY=1\nSTATUS=Idle")
-	go notify.Watchdog(outer, h.Engine.Alive)
+	go notify.Watchdog(outer, a.Engine.Alive)
+	if process.Notice != "" {
+		a.Emit(proto.Event{Type: proto.SelfUpdateRolledBack, Message: process.Notice})
+	}
 	for _, front := range fronts {
 		running.Go(func() { front.Run(outer) })
 	}
 
-	go func() {
-		<-ctx.Done()
+	defer context.AfterFunc(ctx, func() {
 		logx.Infof("stopping")
 		notify.Send("STOPPING=1")
-	}()
-	runEngine(ctx, h.Engine, in.settings.StopTimeout)
-	within(lastWords, func() { _ = h.Engine.Flush(outer) }) // see lastWords
+	})()
+	if process.OnTrial() {
+		in.standTrial(ctx, a)
+	} else {
+		leave = runEngine(ctx, a.Engine, in.settings.StopTimeout)
+	}
+	within(lastWords, func() { _ = a.Engine.Flush(outer) }) // see lastWords
 	stopFronts()
 	within(lastWords, running.Wait)
-	return nil
+	return leave, nil
+}
+
+// standTrial is in place of the engine's work, in a new binary. Requests are
+// recorded, for whichever binary stays. The plugins are asked for their lists,
+// so that a crash there comes now, and not at each start once the binary is kept.
+func (in *invocation) standTrial(ctx context.Context, a *assembly) {
+	a.Emit(proto.Event{Type: proto.SelfUpdateTrial, Version: in.Version})
+	timeout := in.settings.PluginTimeout
+	if _, err := agent.List(ctx, a.finder.Find(ctx, timeout), timeout); err != nil && ctx.Err() == nil {
+		logx.Warnf("%v", err) // a broken plugin may be just what the update is to get round
+	}
+	a.updater.Prove(ctx, a.Engine.Alive)
 }
 
 // runEngine returns in bounded time after ctx ends, even if the engine is wedged.
-func runEngine(ctx context.Context, engine *agent.Engine, stopTimeout time.Duration) {
-	var running sync.WaitGroup
-	running.Go(func() { engine.Run(ctx) })
-	<-ctx.Done()
-	within(stopTimeout+time.Second, running.Wait)
-	proc.Detach()
+func runEngine(ctx context.Context, engine *agent.Engine, stopTimeout time.Duration) (leave bool) {
+	defer proc.Detach()
+	ended := make(chan bool, 1)
+	go func() { ended <- engine.Run(ctx) }()
+	select {
+	case leave = <-ended:
+	case <-ctx.Done():
+		within(stopTimeout+time.Second, func() { <-ended })
+	}
+	return leave
 }
 
 // untilSignal returns a context that ends when the agent is asked to stop. A

@@ -31,7 +31,8 @@ func parseFile(data []byte) ([]line, error) {
 		}
 		key, value, found := strings.Cut(raw, "=")
 		l := line{number: number, key: normalKey(key), value: parseValue(value)}
-		if !found {
+		// What stands before a later = may be a password.
+		if !found || strings.Contains(l.key, ":") || len(strings.Fields(l.key)) > 1 {
 			l.fault = errors.New(`expected "key = value"`)
 		}
 		lines = append(lines, l)

@@ -63,3 +63,11 @@ func FuzzFile(f *testing.F) {
 		}
 	})
 }
+
+func TestMistypedLineDoesNotShowItsValue(t *testing.T) {
+	for _, text := range []string{"broker-password: c2VjcmV0cw==", "broker-password c2VjcmV0cw==", "broker-password:c2VjcmV0cw=="} {
+		if lines, err := parseFile([]byte(text)); err != nil || lines[0].fault == nil {
+			t.Errorf("%q: got %+v, %v", text, lines, err)
+		}
+	}
+}

@@ -31,6 +31,8 @@ type Sources struct {
 	Flags map[string]string
 	// Environ is as os.Environ returns it.
 	Environ []string
+	// Lenient passes over keys that are not known.
+	Lenient bool
 }
 
 // Entry describes one setting, for people.
@@ -45,7 +47,7 @@ type Entry struct {
 // Load reads the settings. The error names every fault. Even then the result
 // holds all that could be read.
 func Load(from Sources) (*Settings, error) {
-	s := &Settings{given: map[string]given{}}
+	s := &Settings{given: map[string]given{}, lenient: from.Lenient}
 	table := s.table()
 	var faults []error
 	for _, key := range slices.Sorted(maps.Keys(from.Flags)) {
@@ -83,7 +85,7 @@ func Load(from Sources) (*Settings, error) {
 
 // offer takes a value unless a source of higher precedence has given one.
 func (s *Settings) offer(table []setting, key, value, source string) error {
-	if err := checkKey(table, key); err != nil {
+	if err := checkKey(table, key); err != nil && !s.lenient {
 		return fmt.Errorf("%s: %w", source, err)
 	}
 	if _, taken := s.given[key]; !taken {

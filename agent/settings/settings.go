@@ -5,6 +5,8 @@ package settings
 
 import (
 	"time"
+
+	"sm-agent/proto"
 )
 
 // Settings holds every setting, checked. docs/settings.md describes them.
@@ -31,13 +33,24 @@ type Settings struct {
 	RestartTimeout time.Duration
 	BootIDFile     string
 
+	// Manual is mode = manual.
+	Manual        bool
+	InstallWindow proto.Timetable
+	InstallZone   *time.Location
+	WaitLimit     time.Duration
+	ClockFile     string
+	// Resume is on-interrupt = resume.
+	Resume      bool
+	ResumeLimit int
+
 	Download Download
 	// TrustKeys is a file of minisign public keys, or empty.
 	TrustKeys  string
 	SelfUpdate SelfUpdate
 	Archive    Archive
 
-	given map[string]given
+	given   map[string]given
+	lenient bool
 }
 
 // Download says how files are fetched.
@@ -134,6 +147,14 @@ func (s *Settings) table() []setting {
 		{"restart-command", "reboot", command(&s.RestartCommand), "restarts the device"},
 		{"restart-timeout", "5m", duration(&s.RestartTimeout, time.Millisecond, year), "how long that may take to stop the agent"},
 		{"boot-id-file", "/proc/sys/kernel/random/boot_id", path(&s.BootIDFile), "its content changes with each boot"},
+
+		{"mode", "auto", either(&s.Manual, "auto", "manual"), "auto, or manual: changes wait for the controller"},
+		{"install-window", "always", timetable(&s.InstallWindow), "when installs may begin, such as Mon-Fri 22:00-06:00; Sun 00:00-24:00"},
+		{"install-zone", "UTC", timeZone(&s.InstallZone), "its time zone: UTC, local, or a name such as Europe/Berlin"},
+		{"wait-limit", "720h", duration(&s.WaitLimit, time.Second, proto.MaxTTL), "how long an update may wait, unless it says"},
+		{"clock-file", "", path(&s.ClockFile), "the clock counts as set only once this file exists"},
+		{"on-interrupt", "fail", either(&s.Resume, "fail", "resume"), "fail or resume an update that was cut short"},
+		{"resume-limit", "3", count(&s.ResumeLimit), "how often one update is resumed"},
 
 		{"download-max-size", "none", size(&s.Download.MaxSize), "the largest file to download, such as 500MiB, or none"},
 		{"download-rate", "none", size(&s.Download.Rate), "the most bytes a second, such as 64KiB, or none"},

@@ -12,6 +12,8 @@ import (
 	"unicode"
 
 	"sm-agent/internal/text"
+	"sm-agent/internal/zone"
+	"sm-agent/proto"
 )
 
 // parser checks a value and stores it.
@@ -112,6 +114,22 @@ func size(field *int64) parser {
 		}
 		*field = int64(n)
 		return nil
+	}
+}
+
+func timetable(field *proto.Timetable) parser {
+	return func(v string) (err error) {
+		if *field = nil; !strings.EqualFold(v, "always") {
+			*field, err = proto.ParseTimetable(v)
+		}
+		return err
+	}
+}
+
+func timeZone(field **time.Location) parser {
+	return func(v string) (err error) {
+		*field, err = zone.Load(v)
+		return err
 	}
 }
 

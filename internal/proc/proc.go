@@ -117,7 +117,7 @@ func run(ctx context.Context, c Command, log io.Writer) error {
 	}
 	child, err := start(c, stdout, io.MultiWriter(&errTail, log))
 	if err != nil {
-		return &ExitError{Code: -1, how: "cannot run " + c.Path + ": " + startProblem(c.Path, err)}
+		return &ExitError{Code: -1, how: "cannot run " + c.Path + ": " + startProblem(c, err)}
 	}
 	stopped := child.wait(ctx)
 	if !stopped && child.err == nil {
@@ -142,12 +142,15 @@ func run(ctx context.Context, c Command, log io.Writer) error {
 	return nil
 }
 
-// startProblem explains the two errors of execve that mislead.
-func startProblem(path string, err error) string {
+// startProblem explains the errors of execve that mislead.
+func startProblem(c Command, err error) string {
+	if _, missing := os.Stat(c.Dir); c.Dir != "" && missing != nil {
+		return "its working directory: " + missing.Error()
+	}
 	if inner := errors.Unwrap(err); inner != nil {
 		err = inner
 	}
-	if _, missing := os.Stat(path); missing == nil && errors.Is(err, syscall.ENOENT) {
+	if _, missing := os.Stat(c.Path); missing == nil && errors.Is(err, syscall.ENOENT) {
 		return "its interpreter is missing (check the #! line, and that its lines do not end in CRLF)"
 	}
 	if errors.Is(err, syscall.ENOEXEC) {

@@ -73,6 +73,7 @@ func (l *Link) Run(ctx context.Context) {
 	}
 	lastFault := ""
 	for attempt := 0; ctx.Err() == nil; attempt++ {
+		woken := l.Host.Engine.Woken()
 		session, err := l.connect(ctx, attempt)
 		if err == nil {
 			began := time.Now()
@@ -89,7 +90,11 @@ func (l *Link) Run(ctx context.Context) {
 			lastFault = fault
 			logx.Warnf("%s: %v; trying again until it works", l.Front, err)
 		}
-		_ = backoff.Sleep(ctx, pauses.Next()) // the loop checks ctx
+		select {
+		case <-time.After(pauses.Next()):
+		case <-woken:
+		case <-ctx.Done():
+		}
 	}
 }
 
