@@ -47,6 +47,14 @@ type Protector interface {
 	Needed(ctx context.Context, call Call, wanted []Change) (map[string]bool, error)
 }
 
+// Recoverer is a Plugin that has to mend what a kill or a power cut left, and
+// cannot wait for the next operation to do so.
+type Recoverer interface {
+	// Recover is for the start of the process that holds the state directory,
+	// before any other call. It changes nothing if nothing was interrupted.
+	Recover(ctx context.Context) error
+}
+
 // Call is what a plugin is told about the operation that it works for.
 type Call struct {
 	// Log is the operation's log. It is bounded, and never nil.

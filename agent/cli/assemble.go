@@ -8,6 +8,7 @@ import (
 
 	"sm-agent/agent"
 	"sm-agent/agent/host"
+	"sm-agent/agent/internal/archive"
 	"sm-agent/agent/internal/download"
 	"sm-agent/agent/internal/reboot"
 	"sm-agent/agent/internal/selfupdate"
@@ -99,6 +100,10 @@ func (in *invocation) newFinderWith(updater *selfupdate.Updater) (*plugins.Finde
 		if slices.Contains(s.BuiltinPlugins, m.Name) || slices.Contains(s.BuiltinPlugins, "auto") && m.Present() {
 			finder.Builtin = append(finder.Builtin, m.New(s.PackageRoot))
 		}
+	}
+	if s.Archive.Dir != "" {
+		known = append(known, archive.Type)
+		finder.Builtin = append(finder.Builtin, archive.New(s.Archive))
 	}
 	for _, name := range s.BuiltinPlugins {
 		if !slices.Contains(known, name) {

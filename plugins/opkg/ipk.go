@@ -10,24 +10,13 @@ import (
 	"strconv"
 	"strings"
 
+	"sm-agent/internal/tarx"
 	"sm-agent/plugins/internal/control"
 )
 
 const (
 	arMagic    = "!<arch>\n"
 	maxControl = 1 << 20
-)
-
-// layout says where an archive's headers keep a member's name and size. That is
-// all that is needed of ar and tar, and far smaller than archive/tar.
-type layout struct {
-	header, nameEnd, sizeStart, sizeEnd, sizeBase int
-	align                                         int64
-}
-
-var (
-	arLayout  = layout{header: 60, nameEnd: 16, sizeStart: 48, sizeEnd: 58, sizeBase: 10, align: 2}
-	tarLayout = layout{header: 512, nameEnd: 100, sizeStart: 124, sizeEnd: 136, sizeBase: 8, align: 512}
 )
 
 // readIPK returns the control stanza of a package file, which OpenWrt's opkg
@@ -43,7 +32,7 @@ func readIPK(path string) (*control.Package, error) {
 	var member io.Reader
 	if magic, _ := outer.Peek(len(arMagic)); string(magic) == arMagic {
 		_, _ = outer.Discard(len(arMagic)) // they are buffered
-		member, err = arLayout.find(outer, "control.tar.gz")
+		member, err = findInAr(outer, "control.tar.gz")
 	} else {
 		member, err = findInTarGz(outer, "control.tar.gz")
 	}
@@ -78,22 +67,32 @@ func findInTarGz(r io.Reader, name string) (io.Reader, error) {
 	if err != nil {
 		return nil, err
 	}
-	return tarLayout.find(unzipped, name)
+	members := tarx.NewReader(unzipped)
+	for {
+		switch entry, err := members.Next(); {
+		case errors.Is(err, io.ErrUnexpectedEOF):
+			return nil, fmt.Errorf("it is cut short before %s", name)
+		case err != nil:
+			return nil, fmt.Errorf("it has no %s", name)
+		case strings.TrimPrefix(entry.Name, "./") == name:
+			return members, nil
+		}
+	}
 }
 
-// find returns the content of the named member.
-func (l layout) find(r io.Reader, name string) (io.Reader, error) {
-	header := make([]byte, l.header)
+// findInAr returns the content of the named member. r is past the magic.
+func findInAr(r io.Reader, name string) (io.Reader, error) {
+	header := make([]byte, 60)
 	for {
 		_, err := io.ReadFull(r, header)
-		size, sizeErr := strconv.ParseInt(strings.Trim(string(header[l.sizeStart:l.sizeEnd]), " \x00"), l.sizeBase, 64)
+		size, sizeErr := strconv.ParseInt(strings.Trim(string(header[48:58]), " \x00"), 10, 64)
 		if err != nil || sizeErr != nil || size < 0 {
 			return nil, fmt.Errorf("it has no %s", name)
 		}
-		if strings.TrimPrefix(strings.TrimRight(string(header[:l.nameEnd]), " /\x00"), "./") == name {
+		if strings.TrimPrefix(strings.TrimRight(string(header[:16]), " /\x00"), "./") == name {
 			return io.LimitReader(r, size), nil
 		}
-		if _, err := io.CopyN(io.Discard, r, (size+l.align-1)/l.align*l.align); err != nil {
+		if _, err := io.CopyN(io.Discard, r, size+size%2); err != nil {
 			return nil, fmt.Errorf("it is cut short before %s", name)
 		}
 	}

@@ -1,0 +1,113 @@
+package archive
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+
+	"sm-agent/agent/internal/archive/unpack"
+	"sm-agent/agent/settings"
+	"sm-agent/internal/disk"
+	"sm-agent/internal/durable"
+	"sm-agent/internal/text"
+)
+
+// spareSpace is left free for the links, and for the agent's own record.
+const spareSpace = 256 << 10
+
+// job is the work on one application.
+type job struct {
+	app
+	settings *settings.Archive
+	log      io.Writer
+}
+
+// install needs the application to be at rest, as does remove.
+func (j job) install(ctx context.Context, version, file string) error {
+	if err := also(checkLength("name", j.name), checkLength("version", version)); err != nil {
+		return err
+	}
+	before, err := j.links()
+	switch {
+	case err != nil:
+		return err
+	case file == "" && j.has(before.current) && (version == "" || version == versionIn(before.current)):
+		return nil
+	case file == "":
+		return errors.New("an archive needs a url: this type has no repository")
+	}
+
+	dir := j.freeName(version, before.current)
+	if err := j.unpack(ctx, file); err != nil {
+		return also(err, j.tidy())
+	}
+	if err := j.try(ctx, before.current, dir); err != nil {
+		return j.giveUp(ctx, err, dir)
+	}
+	if err := j.tidy(); err != nil {
+		warn(j.log, fmt.Errorf("%s is installed, but its old version could not be deleted: %w", j.name, err))
+	}
+	return nil
+}
+
+func (j job) unpack(ctx context.Context, file string) error {
+	archive, _, err := durable.OpenRegular(file)
+	if err != nil {
+		return err
+	}
+	defer archive.Close()
+	if err := makeDir(j.dir); err != nil {
+		return fmt.Errorf("archive-dir: %w", err)
+	}
+	free, err := disk.Free(j.dir)
+	if err != nil {
+		return err
+	}
+	return unpack.Into(ctx, j.path(workDir), archive, unpack.Limits{Size: j.settings.MaxSize, Space: max(free-spareSpace, 0)})
+}
+
+// try makes dir current, and ends its trial if both commands are content.
+func (j job) try(ctx context.Context, old, dir string) error {
+	if err := j.beginTrial(old, dir); err != nil {
+		return err
+	}
+	if err := j.activate(ctx, installing, dir); err != nil {
+		return err
+	}
+	if err := j.awaitHealth(ctx, dir); err != nil {
+		return err
+	}
+	return j.unlink(trialLink)
+}
+
+// giveUp goes back from dir, and adds to the cause where that has ended.
+func (j job) giveUp(ctx context.Context, cause error, dir string) error {
+	trouble := j.settle(ctx)
+	outcome := "nothing is left installed"
+	switch now, err := j.links(); {
+	case err != nil, now.current == dir:
+		outcome = "the new version is still current"
+	case j.has(now.current):
+		outcome = "switched back to version " + text.Quote(versionIn(now.current))
+	}
+	// The outcome comes before a second command's output, since reasons are cut.
+	return also(fmt.Errorf("%w; %s", cause, outcome), trouble)
+}
+
+func (j job) remove(ctx context.Context, version string) error {
+	l, err := j.links()
+	if err != nil || l.current == "" {
+		return err
+	}
+	if have := versionIn(l.current); version != "" && version != "latest" && version != have && j.has(l.current) {
+		return fmt.Errorf("version %s is installed, not %s", text.Quote(have), text.Quote(version))
+	}
+	if err := j.rename(currentLink, previousLink); err != nil {
+		return err
+	}
+	if err := j.settle(ctx); err != nil {
+		return fmt.Errorf("it is no longer installed, but %w", err)
+	}
+	return nil
+}

@@ -1,0 +1,75 @@
+package archive
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"sm-agent/internal/proc"
+)
+
+// action tells a command why it is run.
+type action string
+
+const (
+	installing action = "install"
+	restoring  action = "restore"
+	removing   action = "remove"
+)
+
+// The pause between health checks doubles from the first to the longest.
+const (
+	firstPause   = 100 * time.Millisecond
+	longestPause = 2 * time.Second
+)
+
+// run passes the facts as variables only. A stock command then needs no wrapper
+// to ignore them, and nothing from a request is ever part of a command line.
+func (j job) run(ctx context.Context, words []string, why action, dir string) error {
+	if len(words) == 0 {
+		return nil
+	}
+	return proc.Run(ctx, proc.Command{Path: words[0], Args: words[1:], Dir: j.path(dir), Log: j.log, Env: []string{
+		"SM_APP_ACTION=" + string(why),
+		"SM_APP_NAME=" + j.name,
+		"SM_APP_VERSION=" + versionIn(dir),
+		"SM_APP_DIR=" + j.path(dir),
+		"PWD=" + j.path(dir),
+	}})
+}
+
+func (j job) activate(ctx context.Context, why action, dir string) error {
+	if err := j.run(ctx, j.settings.Activate, why, dir); err != nil {
+		return fmt.Errorf("archive-activate failed to %s it: %w", why, err)
+	}
+	return nil
+}
+
+// awaitHealth runs archive-health until it succeeds, or its time is up.
+func (j job) awaitHealth(ctx context.Context, dir string) error {
+	timeout := j.settings.HealthTimeout
+	trying, cancel := context.WithTimeoutCause(ctx, timeout, errNoAnswer)
+	defer cancel()
+	var last error
+	for pause := firstPause; ; pause = min(2*pause, longestPause) {
+		err := j.run(trying, j.settings.Health, installing, dir)
+		if err == nil {
+			return nil
+		}
+		// A check that was cut off says less than the one before it.
+		if last == nil || trying.Err() == nil {
+			last = err
+		}
+		select {
+		case <-time.After(pause):
+		case <-trying.Done():
+			if ctx.Err() != nil {
+				return fmt.Errorf("the health check was stopped: %w", context.Cause(ctx))
+			}
+			return fmt.Errorf("the health check did not pass within %v (archive-health-timeout): %w", timeout, last)
+		}
+	}
+}
+
+var errNoAnswer = errors.New("the command did not end")

@@ -1,0 +1,122 @@
+package unpack
+
+import (
+	"bytes"
+	"io"
+	"io/fs"
+	"math/rand/v2"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+	"testing"
+
+	"sm-agent/internal/tartest"
+)
+
+// wantConfined unpacks an archive below some bait, and checks that the bait is
+// untouched and, if the archive was accepted, out of reach.
+func wantConfined(t *testing.T, archive []byte) (accepted bool) {
+	t.Helper()
+	home := tartest.TempDir(t)
+	// Deeper than the generated entries can climb, so that a fault stays in home.
+	parent := home + strings.Repeat("/p", 12)
+	must(t, os.MkdirAll(parent+"/b", 0o755))
+	must(t, os.WriteFile(parent+"/a", []byte("bait"), 0o600))
+	before, out := tartest.Describe(t, home), parent+"/out"
+
+	const maxSize = 1 << 16
+	accepted = Into(t.Context(), out, bytes.NewReader(archive), Limits{Size: maxSize, Space: 1 << 20}) == nil
+	if accepted {
+		must(t, filepath.Walk(out, func(path string, info fs.FileInfo, err error) error {
+			must(t, err)
+			if info.Mode()&^(fs.ModePerm|fs.ModeDir|fs.ModeSymlink|fs.ModeSticky) != 0 || info.Size() > maxSize || os.SameFile(info, stat(t, parent+"/a")) {
+				t.Errorf("%s is the bait, or has mode %v and size %d", path, info.Mode(), info.Size())
+			}
+			if end, err := filepath.EvalSymlinks(path); err == nil && !strings.HasPrefix(end+"/", out+"/") {
+				t.Errorf("%s leads to %s", path, end)
+			}
+			if info.IsDir() {
+				return os.Chmod(path, 0o700)
+			}
+			return nil
+		}))
+	}
+	_ = os.Rename(out, tartest.TempDir(t)+"/out") // it may not have been made
+	if after := tartest.Describe(t, home); after != before {
+		t.Errorf("outside the directory:\n%s", after)
+	}
+	return accepted
+}
+
+// tangle makes entries from any bytes. They have few names, so that they collide.
+func tangle(choices []byte) entries {
+	path := func(c byte) string {
+		words := [...]string{"a", "b", ".", ".."}
+		return strings.Join([]string{words[c&3], words[c>>2&3], words[c>>4&3]}[:1+c>>6%3], "/")
+	}
+	all := entries{file("b/f", 0o644, "f")}
+	for c := range slices.Chunk(choices[:min(len(choices)/3, 4)*3], 3) {
+		name, target := path(c[1]), path(c[2])
+		all = append(all, entries{file(name, 0o6644, "x"), dir(name, 0o755), symlink(name, target), symlink(name, target), hardLink(name, target)}[c[0]%5])
+	}
+	return all
+}
+
+func TestTangledArchivesStayConfined(t *testing.T) {
+	random := rand.New(rand.NewPCG(3, 4))
+	accepted := 0
+	for round := range 600 {
+		choices := make([]byte, 3*(1+random.IntN(4)))
+		for i := range choices {
+			if choices[i] = byte(random.Uint32()); i%3 == 1 && random.IntN(8) > 0 {
+				choices[i] &^= 0b101010 // a name without dots gets further
+			}
+		}
+		if wantConfined(t, tartest.Tar(t, tangle(choices)...)) {
+			accepted++
+		}
+		if t.Failed() {
+			t.Fatalf("round %d: %v", round, choices)
+		}
+	}
+	if accepted < 60 || accepted > 540 {
+		t.Errorf("%d of 600 were accepted, so one outcome is hardly tested", accepted)
+	}
+}
+
+func FuzzEntries(f *testing.F) {
+	f.Add([]byte{2, 0, 3, 0, 64, 0})
+	f.Add([]byte{2, 65, 3, 2, 0, 0b10110001})
+	f.Fuzz(func(t *testing.T, choices []byte) { wantConfined(t, tartest.Tar(t, tangle(choices)...)) })
+}
+
+// Arbitrary bytes could name any path, so they only get the pass that checks.
+func FuzzBytes(f *testing.F) {
+	plain := tartest.Tar(f, dir("d/", 0o755), file("d/"+strings.Repeat("é", 60), 0o644, "text"), symlink("l", "d"))
+	f.Add(plain)
+	f.Add(tartest.Gzip(f, plain))
+	f.Fuzz(func(t *testing.T, archive []byte) {
+		_ = pass(t.Context(), bytes.NewReader(archive), newTree(localOnly{t: t}, Limits{Space: 1 << 20})) // most are refused
+	})
+}
+
+// localOnly fails the test if it is asked to touch a path that is not local.
+type localOnly struct {
+	nowhere
+	t *testing.T
+}
+
+func (o localOnly) check(names ...string) error {
+	for _, name := range names {
+		if !filepath.IsLocal(name) || filepath.Clean(name) != name {
+			o.t.Errorf("the output was given %q", name)
+		}
+	}
+	return nil
+}
+
+func (o localOnly) mkdir(name string) error                           { return o.check(name) }
+func (o localOnly) file(name string, _ attributes, _ io.Reader) error { return o.check(name) }
+func (o localOnly) symlink(name, _ string) error                      { return o.check(name) }
+func (o localOnly) hardLink(name, target string) error                { return o.check(name, target) }
