@@ -1,0 +1,34 @@
+package rig
+
+// Signer is a key pair of the real minisign command.
+type Signer struct {
+	// PublicKeyFile is fit for trust-keys.
+	PublicKeyFile string
+
+	t         T
+	secretKey string
+}
+
+// NewSigner returns a new key pair, which has no password.
+func NewSigner(t T) *Signer {
+	t.Helper()
+	dir := Dir(t)
+	s := &Signer{PublicKeyFile: dir + "/minisign.pub", t: t, secretKey: dir + "/minisign.key"}
+	Must(t, "minisign", "-G", "-W", "-p", s.PublicKeyFile, "-s", s.secretKey)
+	return s
+}
+
+// Sign writes path+".minisig".
+func (s *Signer) Sign(path string) {
+	s.t.Helper()
+	Must(s.t, "minisign", "-S", "-s", s.secretKey, "-m", path)
+}
+
+// Signature returns the text of a signature of content.
+func (s *Signer) Signature(content string) string {
+	s.t.Helper()
+	path := Dir(s.t) + "/file"
+	WriteFile(s.t, path, content, 0o644)
+	s.Sign(path)
+	return ReadFile(s.t, path+".minisig")
+}
