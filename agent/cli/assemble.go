@@ -46,7 +46,7 @@ func (in *invocation) assemble(emit func(proto.Event)) (a *assembly, err error) 
 		return nil, err
 	}
 	a.updater.Store = a.Store
-	a.downloader = download.New(a.Store.Dir("downloads"))
+	a.downloader = download.New(a.Host)
 	a.Engine = agent.New(agent.Config{
 		Store:    a.Store,
 		Plugins:  a.finder,

@@ -1,82 +1,106 @@
-// Package download brings the files of modules onto the device.
+// Package download brings the files of modules onto the device, whole and
+// verified, over links that are slow, get cut, and lead to odd servers.
+//
+//	fetch.go      one file, from start to end
+//	retry.go      mirrors, and the pauses between tries
+//	transfer.go   the requests to one mirror
+//	join.go       which answers go with the bytes kept, and when the file has ended
+//	entry.go      a file on disk, and what of it outlasts a power cut
+//	shelf.go      the directory: operations, spares and free space
 package download
 
 import (
 	"context"
 	"errors"
-	"fmt"
-	"io"
-	"net/http"
 	"net/url"
 	"os"
-	"path"
-	"path/filepath"
-	"strconv"
 	"strings"
+	"sync"
 
 	"sm-agent/agent"
+	"sm-agent/agent/host"
+	"sm-agent/agent/settings"
 	"sm-agent/proto"
 )
 
 // Downloader is an agent.Fetcher.
 type Downloader struct {
-	dir string
+	host      *host.Host
+	trustKeys string
+	// boot is different after each boot, or empty if that cannot be known.
+	boot  string
+	shelf shelf
+	pacer pacer
+
+	mu       sync.Mutex // guards the fields below
+	settings settings.Download
+	tokens   TokenSource
 }
 
-// New returns a downloader that keeps its files in dir, and empties that.
-func New(dir string) *Downloader {
-	_ = os.RemoveAll(dir) // what is left will show when it is written to
-	return &Downloader{dir}
+var _ agent.Fetcher = (*Downloader)(nil)
+
+// TokenSource returns a bearer token for a URL, or "" for none. It must give a
+// token only to that token's own host: it is asked about mirrors and the targets
+// of redirects too. refused says that the server has just answered 401. Its
+// error is logged, and the download is tried again.
+type TokenSource = func(ctx context.Context, u *url.URL, refused bool) (bearer string, err error)
+
+// New returns a downloader. It writes nothing until it is used.
+func New(h *host.Host) *Downloader {
+	boot, _ := os.ReadFile(h.Settings.BootIDFile) // without it, each restart counts as a power cut
+	return &Downloader{
+		host: h, trustKeys: h.Settings.TrustKeys, boot: strings.TrimSpace(string(boot)),
+		shelf: shelf{dir: h.Store.Dir("downloads")}, settings: h.Settings.Download,
+	}
 }
 
-// Fetch streams a file to disk.
+// SetSettings replaces the settings. The rate and the largest size apply at
+// once, and the others from the next request or the next Release.
+func (d *Downloader) SetSettings(s settings.Download) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	d.settings = s
+}
+
+// SetTokenSource sets what is asked for a request that has no other login.
+func (d *Downloader) SetTokenSource(source TokenSource) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	d.tokens = source
+}
+
+func (d *Downloader) current() settings.Download {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	return d.settings
+}
+
+// Fetch implements agent.Fetcher.
 func (d *Downloader) Fetch(ctx context.Context, what agent.Download) (string, error) {
-	about, file := what.About, what.File
-	u, err := url.Parse(file.URL)
-	if err != nil || u.Scheme == "file" {
-		return u.Path, err
-	}
-	request, err := http.NewRequestWithContext(ctx, http.MethodGet, file.URL, nil)
-	if err != nil {
+	f := &fetch{progress: progress{emit: d.host.Emit, about: what.About}}
+	path, err := f.run(ctx, d, what)
+	if err != nil && ctx.Err() != nil {
+		return "", context.Cause(ctx)
+	} else if err != nil {
+		f.tell(proto.DownloadFailed, err.Error())
 		return "", err
 	}
-	if file.Bearer != "" {
-		request.Header.Set("Authorization", "Bearer "+file.Bearer)
-	}
-	request.Header.Set("Accept-Encoding", "identity")
-	response, err := http.DefaultClient.Do(request)
+	return path, nil
+}
+
+// Release implements agent.Fetcher.
+func (d *Downloader) Release(operation int64, spare bool) {
+	d.shelf.release(operation, spare, d.current())
+}
+
+// Sweep implements agent.Fetcher.
+func (d *Downloader) Sweep(live func(operation int64) bool) { d.shelf.sweep(live, d.current()) }
+
+// parseURL leaves out the parser's error, which quotes the URL.
+func parseURL(location string) (*url.URL, error) {
+	u, err := url.Parse(location)
 	if err != nil {
-		return "", fmt.Errorf("%s: %w", u.Host, errors.Unwrap(err))
+		return nil, errors.New("the URL is not valid")
 	}
-	defer response.Body.Close()
-	if response.StatusCode != http.StatusOK {
-		return "", fmt.Errorf("%s answered %s", u.Host, response.Status)
-	}
-	dir := filepath.Join(d.dir, strconv.FormatInt(about.Operation, 10))
-	if err := os.MkdirAll(dir, 0o755); err != nil {
-		return "", err
-	}
-	ext := path.Ext(u.Path)
-	if strings.Trim(ext, ".abcdefghijklmnopqrstuvwxyz0123456789") != "" {
-		ext = ""
-	}
-	f, err := os.CreateTemp(dir, "*"+ext)
-	if err != nil {
-		return "", err
-	}
-	_, err = io.Copy(f, response.Body)
-	return f.Name(), errors.Join(err, f.Close())
+	return u, nil
 }
-
-// Release removes an operation's files.
-func (d *Downloader) Release(operation int64, _ bool) {
-	_ = os.RemoveAll(filepath.Join(d.dir, strconv.FormatInt(operation, 10))) // the next start tries again
-}
-
-// Size does not ask.
-func (d *Downloader) Size(context.Context, *proto.File) (proto.Size, error) {
-	return proto.Size{Bytes: -1}, nil
-}
-
-// Sweep has nothing to do, since New empties the directory.
-func (d *Downloader) Sweep(func(int64) bool) {}

@@ -1,0 +1,137 @@
+package download
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"io"
+	"net/url"
+
+	"sm-agent/agent/internal/web"
+	"sm-agent/proto"
+)
+
+// course is what the answers so far have shown about the bytes kept.
+//
+// Bytes that an answer brings again are compared with those on disk. That one
+// rule covers an overlap, a range that starts early, and a server without ranges.
+type course struct {
+	// pieced says that the bytes are from more than one answer, and unsure that
+	// neither a check nor the server vouches for their being of one version.
+	pieced, unsure bool
+	// lastRun is the length of the last answer that had any.
+	lastRun int64
+	// atEnd says that the last answer, which gave no total, stopped where the
+	// bytes kept do. stalled says that it brought none that were new.
+	atEnd, stalled bool
+	// saved says that the state on disk is of this boot and this version.
+	saved bool
+}
+
+// accept decides from an answer's headers whether it goes with the bytes kept.
+func (f *fetch) accept(u *url.URL, s span, v version, decoded bool) error {
+	if err := f.checkSize(s.total); err != nil && s.total >= 0 {
+		return fmt.Errorf("%s: %w", u.Host, err)
+	}
+	if f.have > 0 && (f.state.version.contradicts(v) || s.total >= 0 && (s.total < f.have || f.state.total > 0 && s.total != f.state.total)) {
+		// Only a new tag shows that a short 200 is a whole file, and not a range without its header.
+		if s.first > 0 || !f.state.version.contradicts(v) {
+			return errChanged
+		}
+		if err := f.startOver(u); err != nil {
+			return err
+		}
+	}
+	size := cmp.Or(f.total(), f.advised())
+	if s.total >= 0 {
+		size = s.total
+	} else if size == 0 && f.advice != nil {
+		size = f.advice.Bytes / 2 // an estimate can be well over
+	}
+	if err := f.admit(size); err != nil {
+		return err
+	}
+
+	before := f.state
+	if s.first > 0 {
+		f.pieced, f.unsure = true, f.unsure || !f.checked() && !before.version.confirms(v)
+	}
+	if f.have == 0 {
+		f.state.total = 0
+	}
+	// A tag that comes later does not vouch for the bytes before it.
+	if f.have == 0 || f.checked() && before.version == (version{}) {
+		f.state.version, f.state.source = v, digest(u.Scheme, u.Host, u.Path)
+	}
+	f.state.total, f.state.sha256, f.state.unranged = max(f.state.total, s.total), f.file.SHA256, before.unranged || decoded
+	if f.measure(); f.interrupted && s.first > 0 {
+		f.tell(proto.DownloadResumed, "")
+	}
+	if f.interrupted = false; f.have > 0 && f.saved {
+		return nil
+	}
+	f.saved = true
+	return f.withSpace(f.save)
+}
+
+// receive takes in a body, and returns the offset at which it stopped.
+func (f *fetch) receive(ctx context.Context, u *url.URL, content io.Reader, s span) (int64, error) {
+	for at := s.first; ; {
+		rate := f.current().Rate
+		n, readErr := content.Read(portion(f.buffer, rate))
+		chunk, end := f.buffer[:n], at+int64(n)
+		again := min(int64(n), f.have-at)
+		switch {
+		case s.end >= 0 && end > s.end, f.state.total > 0 && end > f.state.total, !f.holds(chunk[:again], at):
+			return at, errChanged
+		case f.file.Size > 0 && end > f.file.Size:
+			return at, cmp.Or(f.restart(), fmt.Errorf("%s: the file's size is more than %d bytes", u.Host, f.file.Size))
+		case again < int64(n):
+			if err := f.write(chunk[again:]); err != nil {
+				return at, err
+			}
+		}
+		if at = end; readErr == io.EOF {
+			return at, f.pacer.wait(ctx, n, rate)
+		} else if readErr != nil {
+			return at, temporary(u, readErr)
+		} else if err := f.pacer.wait(ctx, n, rate); err != nil {
+			return at, err
+		}
+	}
+}
+
+// conclude decides whether an answer that stopped at end, with no error, ended the file.
+func (f *fetch) conclude(u *url.URL, s span, end int64, framed, gained bool) (done bool, err error) {
+	cut, total := temporary(u, web.ErrCut), f.total()
+	switch {
+	case !s.partial && framed:
+		if end < f.have || end < f.state.total {
+			return false, errChanged
+		}
+		return true, nil
+	case end < f.have, end < s.end, end == 0:
+		return false, cut
+	case end == total, total == 0 && (end == f.advised() || f.checked() && f.verify() == nil):
+		return true, nil
+	case total > 0 && gained && s.partial && (framed || end == s.end):
+		return false, nil // the server gives a piece at a time
+	case total > 0:
+		return false, cut
+	}
+
+	// Nothing says how long the file is, so the server is asked for more.
+	wasAtEnd := f.atEnd
+	switch f.atEnd = true; {
+	case gained:
+		return false, nil
+	case !s.partial && end < f.advised(), s.partial && !framed && s.end < 0 && !wasAtEnd:
+		return false, cut
+	case !s.partial && wasAtEnd, s.partial && s.first == f.have:
+		return true, nil
+	case f.stalled && wasAtEnd: // asked for the bytes after these, it sent these again
+		return true, nil
+	}
+	f.stalled = true
+	return false, nil
+}
