@@ -1,12 +1,14 @@
 package agent
 
 import (
+	"context"
 	"errors"
 	"fmt"
 
 	"sm-agent/fsstate"
 	"sm-agent/internal/jsonx"
 	"sm-agent/internal/logx"
+	"sm-agent/plugins"
 	"sm-agent/proto"
 )
 
@@ -31,6 +33,17 @@ func (e *Engine) Start() {
 		}
 	}
 	e.cfg.Fetcher.Sweep(func(operation int64) bool { return live[operation] })
+}
+
+// recoverPlugins lets each built-in plugin undo what a power cut left half done.
+func (e *Engine) recoverPlugins() {
+	for _, p := range e.cfg.Plugins.Builtin {
+		if r, ok := p.(plugins.Recoverer); ok {
+			if err := withTimeout(context.Background(), e.currentPolicy().PluginTimeout, r.Recover); err != nil {
+				logx.Errorf("could not recover %s: %v", p.Type(), err)
+			}
+		}
+	}
 }
 
 // adoptLocked takes up a record of an earlier run.

@@ -137,6 +137,7 @@ func New(cfg Config) *Engine {
 //
 // Run returns true if it ended by itself, for the agent to start afresh.
 func (e *Engine) Run(ctx context.Context) (leave bool) {
+	e.recoverPlugins()
 	set := e.cfg.Plugins.Find(ctx, e.currentPolicy().PluginTimeout)
 	life, end := context.WithCancelCause(context.WithoutCancel(ctx))
 	defer context.AfterFunc(ctx, func() { end(errStopping) })()

@@ -74,19 +74,21 @@ func (e *Engine) windowLocked(j *job) (wait time.Duration, obstacle string) {
 func (e *Engine) reviewLocked() {
 	soonest, waiting := lookAgain, false
 	for _, j := range e.jobs {
-		if !j.idle() {
+		if !j.idle() || !j.changes || j.committed {
 			continue
 		}
 		obstacle := e.obstacleLocked(j)
-		if obstacle == "" {
+		if obstacle == "" && (j.stage == queued || j.dated) {
 			continue
 		}
 		e.dateLocked(j)
 		ttl := cmp.Or(j.schedule.TTL, e.policy.WaitLimit)
 		left := ttl - time.Since(j.received)
 		if left <= 0 {
-			e.abandonLocked(j, fmt.Sprintf("Expired after %v of waiting for %s", ttl, obstacle))
+			e.abandonLocked(j, fmt.Sprintf("Expired after %v of waiting for %s", ttl, cmp.Or(obstacle, "its turn")))
 			defer e.reviewLocked() // those behind it now wait for something else
+			continue
+		} else if obstacle == "" {
 			continue
 		}
 		if obstacle != j.waitsFor {

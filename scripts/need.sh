@@ -1,7 +1,7 @@
 #!/bin/sh
 # Installs the Debian packages of those commands that are missing.
 #
-# usage: scripts/need.sh COMMAND[:PACKAGE]...
+# usage: scripts/need.sh COMMAND[:PACKAGE]|FILE:PACKAGE...
 #
 # Tests start their own servers, so no system service is started or enabled.
 set -eu
@@ -9,7 +9,7 @@ set -eu
 PATH=$PATH:/usr/sbin:/sbin
 missing=
 for need; do
-	command -v "${need%%:*}" >/dev/null || missing="$missing ${need#*:}"
+	command -v "${need%%:*}" >/dev/null || [ -f "${need%%:*}" ] || missing="$missing ${need#*:}"
 done
 [ -n "$missing" ] || exit 0
 

@@ -28,7 +28,7 @@ type Package struct {
 	// Fields holds any other control fields, such as Provides or Conflicts.
 	Fields map[string]string
 	// Files maps a path below the root to its content. Those in etc/ are
-	// conffiles, and those that start with "#!" are executable.
+	// conffiles, and those in usr/bin/ or that start with "#!" are executable.
 	Files map[string]string
 	// Scripts maps preinst, postinst, prerm or postrm to shell commands. They
 	// run without a chroot, so each path must start with "$DPKG_ROOT".
@@ -114,7 +114,7 @@ func TarGz(files map[string]string) ([]byte, error) {
 	for _, name := range slices.Sorted(maps.Keys(entries)) {
 		content := entries[name]
 		header := tar.Header{Name: name, Mode: 0o644, Size: int64(len(content)), Format: tar.FormatGNU}
-		if strings.HasSuffix(name, "/") || strings.HasPrefix(content, "#!") {
+		if strings.HasSuffix(name, "/") || strings.Contains(name, "usr/bin/") || strings.HasPrefix(content, "#!") {
 			header.Mode = 0o755
 		}
 		if err := archive.WriteHeader(&header); err != nil {
