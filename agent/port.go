@@ -15,6 +15,7 @@ type Port struct {
 	engine *Engine
 	name   string
 	outbox []entry
+	others chan struct{}
 }
 
 // entry is a report that is yet to be delivered. A final one is on disk.
@@ -45,9 +46,32 @@ func (e *Engine) Port(name string) *Port {
 	e.mu.Lock()
 	defer e.mu.Unlock()
 	if e.ports[name] == nil {
-		e.ports[name] = &Port{engine: e, name: name}
+		e.ports[name] = &Port{engine: e, name: name, others: make(chan struct{}, 1)}
 	}
 	return e.ports[name]
+}
+
+// HasPort reports whether a front has taken the port of that name.
+func (e *Engine) HasPort(name string) bool {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	return e.ports[name] != nil
+}
+
+// ChangedByOthers receives when an operation of another port has changed the
+// software, so that this port's receiver no longer has the true list.
+func (p *Port) ChangedByOthers() <-chan struct{} { return p.others }
+
+// Owed returns the ids of the port's operations whose final report has not been delivered.
+func (p *Port) Owed() (ids []proto.ID) {
+	p.engine.mu.Lock()
+	defer p.engine.mu.Unlock()
+	for _, j := range append(p.engine.unsentLocked(), p.engine.jobs...) {
+		if j.port == p {
+			ids = append(ids, j.id)
+		}
+	}
+	return ids
 }
 
 // Deliver gives each report to send, until send fails or ctx ends. A report
@@ -159,6 +183,11 @@ func (e *Engine) finishLocked(j *job, record *fsstate.Record, result proto.Resul
 	j.number, j.stage, j.status, j.verdict = done.Number, finished, result.Status, nil
 	e.removeLocked(j)
 	j.port.outbox = append(j.port.outbox, entry{job: j, final: true})
+	for _, other := range e.ports {
+		if other != j.port && (j.committed || j.interrupted) && j.kind != proto.KindRestart && len(other.others) == 0 {
+			other.others <- struct{}{}
+		}
+	}
 
 	typ := proto.OperationSucceeded
 	if result.Status == proto.Failed {

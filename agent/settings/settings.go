@@ -22,6 +22,8 @@ type Settings struct {
 	// QueueWhenBusy is on-busy = queue.
 	QueueWhenBusy bool
 
+	C8y C8y
+
 	PluginDir      string
 	BuiltinPlugins []string
 	DefaultPlugin  string
@@ -99,6 +101,26 @@ type Broker struct {
 	KeepAlive time.Duration
 }
 
+// C8y says how to reach Cumulocity.
+type C8y struct {
+	// Bridge is c8y = bridge. Otherwise Tenant.URL is the tenant's, or empty for off.
+	Bridge   bool
+	Tenant   Broker
+	DeviceID string
+	// List is auto, 116 or 140.
+	List string
+	// HTTP is where the tenant serves files, or empty.
+	HTTP string
+	// These are for what other software on the device supports.
+	OperationsDir string
+	Operations    []string
+	// BridgeTopics tell whether the bridge is up.
+	BridgeTopics []string
+}
+
+// On reports whether the setting c8y is not off.
+func (c *C8y) On() bool { return c.Bridge || c.Tenant.URL != "" }
+
 // TLS names PEM files. Each may be empty.
 type TLS struct {
 	// CA takes the place of the system's roots.
@@ -136,6 +158,20 @@ func (s *Settings) table() []setting {
 		{"dialects", "tedge", choices(&s.Dialects, "tedge"), "protocols on the local broker"},
 		{"service-name", "tedge-agent", topicLevel(&s.ServiceName), "the agent's name in health topics"},
 		{"on-busy", "ignore", either(&s.QueueWhenBusy, "ignore", "queue"), "ignore or queue an update on tedge/commands that comes during another"},
+
+		{"c8y", "off", c8yLink(&s.C8y), "Cumulocity: off, bridge, or the tenant's tls://HOST:8883"},
+		{"c8y-device-id", "", word(&s.C8y.DeviceID), "the device's external id, if not its certificate's name"},
+		{"c8y-list", "auto", choice(&s.C8y.List, "auto", "116", "140"), "how the software list is sent: auto, 116 or 140"},
+		{"c8y-cert", "", path(&s.C8y.Tenant.TLS.Cert), "PEM file of the device's certificate, if not c8y/cert.pem in state-dir"},
+		{"c8y-key", "", path(&s.C8y.Tenant.TLS.Key), "PEM file of its key"},
+		{"c8y-ca", "", path(&s.C8y.Tenant.TLS.CA), "PEM file of the CAs to trust, in place of the system's"},
+		{"c8y-username", "", verbatim(&s.C8y.Tenant.Username), "TENANT/USER, in place of a certificate"},
+		{"c8y-password", "", verbatim(&s.C8y.Tenant.Password), "its password"},
+		{"c8y-keepalive", "60s", duration(&s.C8y.Tenant.KeepAlive, time.Second, 18*time.Hour), "MQTT keep-alive at the tenant"},
+		{"c8y-http", "", origin(&s.C8y.HTTP), "https://HOST of the tenant's files, if not the host of c8y"},
+		{"c8y-operations-dir", "/etc/tedge/operations/c8y", path(&s.C8y.OperationsDir), "a file here for each operation that other software supports"},
+		{"c8y-operations", "", words(&s.C8y.Operations), "more such operations"},
+		{"c8y-bridge-topics", "", words(&s.C8y.BridgeTopics), "where the bridge says 1 or 0, if not where thin-edge.io's does"},
 
 		{"plugin-dir", "/etc/tedge/sm-plugins", path(&s.PluginDir), "where the executable plugins are"},
 		{"builtin-plugins", "auto", names(&s.BuiltinPlugins), "auto, none, or names such as apt,opkg"},
@@ -193,6 +229,9 @@ var pairs = [...][2]string{
 	{"broker-cert", "broker-key"},
 	{"broker-key", "broker-cert"},
 	{"broker-password", "broker-username"},
+	{"c8y-cert", "c8y-key"},
+	{"c8y-key", "c8y-cert"},
+	{"c8y-password", "c8y-username"},
 	{"download-cert", "download-key"},
 	{"download-key", "download-cert"},
 	{"download-password", "download-username"},

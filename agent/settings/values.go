@@ -147,17 +147,22 @@ func proxyURL(field *string) parser {
 	}
 }
 
-// names reads a list, separated by commas or spaces.
-func names(field *[]string) parser {
+// words reads a list, separated by commas or spaces.
+func words(field *[]string) parser {
 	return func(v string) error {
 		*field = nil
-		for name := range strings.FieldsSeq(strings.ReplaceAll(strings.ToLower(v), ",", " ")) {
+		for name := range strings.FieldsSeq(strings.ReplaceAll(v, ",", " ")) {
 			if !slices.Contains(*field, name) {
 				*field = append(*field, name)
 			}
 		}
 		return nil
 	}
+}
+
+// names is words in lower case.
+func names(field *[]string) parser {
+	return func(v string) error { return words(field)(strings.ToLower(v)) }
 }
 
 func choices(field *[]string, allowed ...string) parser {
@@ -210,6 +215,35 @@ func brokerURL(field *string, off string) parser {
 			u.Host = strings.TrimSuffix(u.Host, ":") + ":" + port
 		} else if n, err := strconv.ParseUint(u.Port(), 10, 16); err != nil || n == 0 {
 			return errors.New("the port must be from 1 to 65535")
+		}
+		*field = u.Scheme + "://" + u.Host
+		return nil
+	}
+}
+
+func c8yLink(c *C8y) parser {
+	return func(v string) error {
+		if c.Bridge = strings.EqualFold(v, "bridge"); c.Bridge || strings.EqualFold(v, "none") {
+			v = "off"
+		}
+		if err := brokerURL(&c.Tenant.URL, "off")(v); err != nil {
+			return fmt.Errorf("unless it is bridge, it %w", err)
+		}
+		return nil
+	}
+}
+
+// origin stores scheme://host. A bare host is taken for https.
+func origin(field *string) parser {
+	return func(v string) error {
+		if *field = ""; v == "" {
+			return nil
+		} else if !strings.Contains(v, "://") {
+			v = "https://" + v
+		}
+		u, err := url.Parse(v)
+		if err != nil || u.Hostname() == "" || u.User != nil || u.Scheme != "https" && u.Scheme != "http" {
+			return errors.New("must be https://HOST, with no login")
 		}
 		*field = u.Scheme + "://" + u.Host
 		return nil
