@@ -43,7 +43,7 @@ demo:
 	@go -C test run ./demo
 
 bench:
-	@scripts/need.sh mosquitto flock:util-linux
+	@scripts/need.sh mosquitto curl flock:util-linux
 	@go -C test run ./bench $(ONLY)
 
 lint: $(LINT)

@@ -21,6 +21,7 @@ var measurements = []struct {
 	{"idle", "Resident memory when idle", idle},
 	{"alloc", "Allocations when a list is encoded", allocations},
 	{"peak", "Peak resident memory for the worst inputs", peak},
+	{"download", "A download of 1 GiB", download},
 }
 
 func main() {

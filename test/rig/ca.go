@@ -36,7 +36,14 @@ func NewCA(t T) *CA {
 // Issue returns a certificate for a client or a server with the given name or address.
 func (ca *CA) Issue(name string) KeyPair {
 	ca.t.Helper()
+	return ca.IssueShifted(name, 0)
+}
+
+// IssueShifted is Issue by a clock that is ahead by shift.
+func (ca *CA) IssueShifted(name string, shift time.Duration) KeyPair {
+	ca.t.Helper()
 	cert := template(name)
+	cert.NotBefore, cert.NotAfter = cert.NotBefore.Add(shift), cert.NotAfter.Add(shift)
 	if ip := net.ParseIP(name); ip != nil {
 		cert.IPAddresses = []net.IP{ip}
 	} else {

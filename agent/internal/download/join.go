@@ -19,10 +19,11 @@ type course struct {
 	// pieced says that the bytes are from more than one answer, and unsure that
 	// neither a check nor the server vouches for their being of one version.
 	pieced, unsure bool
-	// lastRun is the length of the last answer that had any.
-	lastRun int64
+	// shortRun is the length of the last answer that stopped early.
+	shortRun int64
 	// atEnd says that the last answer, which gave no total, stopped where the
-	// bytes kept do. stalled says that it brought none that were new.
+	// bytes kept do. stalled says that it brought only the overlap, so the next
+	// request has none.
 	atEnd, stalled bool
 	// saved says that the state on disk is of this boot and this version.
 	saved bool
@@ -34,13 +35,7 @@ func (f *fetch) accept(u *url.URL, s span, v version, decoded bool) error {
 		return fmt.Errorf("%s: %w", u.Host, err)
 	}
 	if f.have > 0 && (f.state.version.contradicts(v) || s.total >= 0 && (s.total < f.have || f.state.total > 0 && s.total != f.state.total)) {
-		// Only a new tag shows that a short 200 is a whole file, and not a range without its header.
-		if s.first > 0 || !f.state.version.contradicts(v) {
-			return errChanged
-		}
-		if err := f.startOver(u); err != nil {
-			return err
-		}
+		return errChanged
 	}
 	size := cmp.Or(f.total(), f.advised())
 	if s.total >= 0 {
@@ -114,8 +109,9 @@ func (f *fetch) conclude(u *url.URL, s span, end int64, framed, gained bool) (do
 		return false, cut
 	case end == total, total == 0 && (end == f.advised() || f.checked() && f.verify() == nil):
 		return true, nil
-	case total > 0 && gained && s.partial && (framed || end == s.end):
-		return false, nil // the server gives a piece at a time
+	case total > 0 && s.partial && (framed || end == s.end) && (gained || !f.stalled):
+		f.stalled = !gained // the server gives a piece at a time
+		return false, nil
 	case total > 0:
 		return false, cut
 	}

@@ -14,7 +14,7 @@ import (
 )
 
 // overlapBytes is how much of a file with no check is asked for twice.
-const overlapBytes = 4096
+const overlapBytes, leastOverlap = 4096, 32
 
 var (
 	errChanged  = errors.New("the file on the server is not the one that was begun")
@@ -30,6 +30,7 @@ func (f *fetch) transfer(ctx context.Context, u *url.URL) error {
 		// Each mirror has tags of its own, and the check will tell if the content differs.
 		f.state.version, f.state.unranged = version{}, false
 	}
+	f.stalled = false // time has passed, so the overlap is due again
 	for restarted := false; ; {
 		if f.checked() && f.have > 0 && f.have == f.total() {
 			return nil
@@ -85,8 +86,8 @@ func (f *fetch) resumeAt() int64 {
 		return 0
 	case f.checked(), f.stalled:
 		return f.have
-	case f.lastRun > 0: // a link that carries little between cuts must still get ahead
-		return max(f.have-min(overlapBytes, f.lastRun/4+1), 0)
+	case f.shortRun > 0: // a link that carries little between cuts must still get ahead
+		return max(f.have-min(overlapBytes, max(f.shortRun/4, leastOverlap)), 0)
 	}
 	return max(f.have-overlapBytes, 0)
 }
@@ -126,9 +127,17 @@ func (f *fetch) request(ctx context.Context, u *url.URL) (done bool, err error) 
 		f.state.unranged = true
 		return false, nil
 	}
+	sameTags := !f.state.version.contradicts(versionOf(response))
+	done, err = f.take(ctx, u, response, s)
+	if errors.Is(err, errChanged) && from > 0 && !s.partial && sameTags {
+		f.state.unranged = true // it ignores a range, or else sends one with no word of it
+	}
+	return done, err
+}
 
-	content, framed := io.Reader(response.Body), isFramed(response)
-	decoded := false
+// take adds what is new in an answer to the file.
+func (f *fetch) take(ctx context.Context, u *url.URL, response *http.Response, s span) (done bool, err error) {
+	content, framed, decoded := io.Reader(response.Body), isFramed(response), false
 	if s.first == 0 {
 		if content, decoded, err = decode(response, f.state.name); err != nil {
 			return false, err
@@ -141,8 +150,8 @@ func (f *fetch) request(ctx context.Context, u *url.URL) (done bool, err error) 
 	}
 	had := f.have
 	end, err := f.receive(ctx, response.Request.URL, content, s)
-	if end > s.first {
-		f.lastRun = end - s.first
+	if end > s.first && (err != nil || end < had || !framed && end != s.end) {
+		f.shortRun = end - s.first
 	}
 	if f.have > had {
 		f.atEnd, f.stalled = false, false
@@ -175,7 +184,7 @@ func (f *fetch) compareStart(ctx context.Context, u *url.URL) error {
 	n, err := io.ReadFull(content, start)
 	if !f.holds(start[:n], 0) {
 		return errChanged
-	} else if err != nil && int64(n) < max(min(s.end, f.lastRun), 1) {
+	} else if err != nil && int64(n) != s.end && n < leastOverlap {
 		return temporary(u, err)
 	}
 	return nil
