@@ -46,7 +46,7 @@ type Request struct {
 
 // Submit records a request, and returns its number. Unless there is an error,
 // a final Report will follow, whatever happens, so the request may be
-// acknowledged to its sender.
+// acknowledged to its sender. With ErrDuplicate, the number is that of the first.
 func (p *Port) Submit(req Request) (number int64, err error) {
 	record := &fsstate.Record{Front: p.name, Phase: fsstate.Queued, Operation: req.Operation, Context: req.Context}
 	invalid := req.Invalid
@@ -112,7 +112,8 @@ func digest(r *fsstate.Record) string {
 
 func (p *Port) acceptLocked(record *fsstate.Record, ignoreIfBusy bool) error {
 	e := p.engine
-	if record.Digest != "" && slices.ContainsFunc(e.jobs, func(j *job) bool { return j.digest == record.Digest }) {
+	if i := slices.IndexFunc(e.jobs, func(j *job) bool { return j.digest == record.Digest }); i >= 0 && record.Digest != "" {
+		record.Number = e.jobs[i].number
 		return ErrDuplicate
 	}
 	j := newJob(p, record)

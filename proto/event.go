@@ -1,5 +1,7 @@
 package proto
 
+import "time"
+
 // EventType names a step in the agent's work, as "subject.step".
 type EventType string
 
@@ -51,8 +53,19 @@ const (
 	ConnectionDown EventType = "connection.down"
 )
 
+// EventsMissed stands, for one reader, in place of events that are no longer kept.
+const EventsMissed EventType = "events.missed"
+
 // Event tells an observer of one step. Fields that do not apply are zero.
 type Event struct {
+	// Seq and Time are set when the event is recorded. Seq only grows.
+	Seq  int64
+	Time time.Time
+	// Skipped counts the numbers just before Seq that the history never held.
+	Skipped int64
+	// Count is how many events an EventsMissed stands for.
+	Count int64
+
 	Type EventType
 	// Operation is the engine's number for the operation.
 	Operation int64

@@ -20,9 +20,35 @@ const (
 	maxFileSize = 64 << 10
 )
 
+// Origin is a kind of source. A greater one has precedence.
+type Origin int
+
+// The origins.
+const (
+	FromDefault Origin = iota
+	FromFile
+	FromSaved
+	FromVariable
+	FromFlag
+)
+
 // given is a value, and where it came from.
 type given struct {
 	value, source string
+	origin        Origin
+}
+
+// origins is what the settings were made from, so that they can be made again.
+type origins struct {
+	base    map[string]given  // from the flags, the variables and the file
+	saved   map[string]string // all that is stored, in use or not
+	given   map[string]given  // what is in use
+	ignored map[string]error  // why a saved value is not
+	lenient bool
+	// unread are the faults in reading base, and typed those of the command line.
+	unread, typed error
+	// refused says why no saved value is in use.
+	refused error
 }
 
 // Sources is where settings are read from, beside the file.
@@ -40,56 +66,98 @@ type Entry struct {
 	Key, Default, Help string
 	// Value is hidden if it is a secret.
 	Value string
-	// Source is "default", a flag, a variable, or a line of the file.
+	// Source is "default", "saved", a flag, a variable, or a line of the file.
 	Source string
+	Origin Origin
 }
 
 // Load reads the settings. The error names every fault. Even then the result
 // holds all that could be read.
 func Load(from Sources) (*Settings, error) {
-	s := &Settings{given: map[string]given{}, lenient: from.Lenient}
+	s := &Settings{origins: origins{base: map[string]given{}, lenient: from.Lenient}}
 	table := s.table()
-	var faults []error
 	for _, key := range slices.Sorted(maps.Keys(from.Flags)) {
-		faults = append(faults, s.offer(table, key, from.Flags[key], "--"+key))
+		s.typed = errors.Join(s.typed, s.offer(table, key, given{from.Flags[key], "--" + key, FromFlag}))
 	}
 	for _, entry := range from.Environ {
 		if name, value, _ := strings.Cut(entry, "="); strings.HasPrefix(name, envPrefix) && value != "" {
 			// A stray variable is no reason to stop; UnknownVariables tells of it.
-			_ = s.offer(table, normalKey(name[len(envPrefix):]), value, name)
+			_ = s.offer(table, normalKey(name[len(envPrefix):]), given{value, name, FromVariable})
 		}
 	}
-	faults = append(faults, s.readFile(table))
+	err := s.readFile(table)
+	if s.unread = errors.Join(s.typed, err); errors.Is(err, fs.ErrNotExist) {
+		s.typed = s.unread
+	}
+	err = s.resolve(table)
+	if s.readSaved() {
+		err = s.resolve(table)
+	}
+	return s, err
+}
 
+// FlagFaults is the part of Load's error that is the caller's own doing, and not the file's.
+func (s *Settings) FlagFaults() error {
+	faults := s.typed
+	for _, t := range new(Settings).table() {
+		if g := s.base[t.key]; g.origin == FromFlag {
+			faults = errors.Join(faults, t.take(g))
+		}
+	}
+	return faults
+}
+
+// resolve sets every field.
+func (s *Settings) resolve(table []setting) error {
+	s.overlay(table)
+	faults := []error{s.unread}
 	for _, t := range table {
-		g := s.given[t.key]
-		err := t.set(cmp.Or(g.value, t.fallback))
-		if strings.ContainsFunc(g.value, func(r rune) bool { return unicode.IsControl(r) && r != '\t' }) {
-			err = errors.New("must not hold a control character")
-		}
-		if err != nil {
-			faults = append(faults, fmt.Errorf("%s: %s: %w", g.source, t.key, err))
-			_ = t.set(t.fallback) // a default is always valid
-		}
+		faults = append(faults, t.take(s.given[t.key]))
 	}
 	for _, pair := range pairs {
-		if g := s.given[pair[0]]; g.value != "" && s.given[pair[1]].value == "" {
-			faults = append(faults, fmt.Errorf("%s: %s needs %s too", g.source, pair[0], pair[1]))
-		}
+		faults = append(faults, s.checkPair(pair))
 	}
 	if s.Download.RequireSignature && s.TrustKeys == "" {
 		faults = append(faults, fmt.Errorf("%s: require-signature needs trust-keys too", s.given["require-signature"].source))
 	}
-	return s, errors.Join(faults...)
+	return errors.Join(faults...)
+}
+
+// take sets the field to a value or, if that is wrong, to its default.
+func (t setting) take(g given) error {
+	err := t.set(cmp.Or(g.value, t.fallback))
+	if strings.ContainsFunc(g.value, func(r rune) bool { return unicode.IsControl(r) && r != '\t' }) {
+		err = errors.New("must not hold a control character")
+	}
+	if err == nil {
+		return nil
+	}
+	_ = t.set(t.fallback) // a default is always valid
+	return g.fault(fmt.Errorf("%s: %w", t.key, err))
+}
+
+// fault says where a wrong value is. A saved one is found by its key.
+func (g given) fault(err error) error {
+	if g.origin == FromSaved {
+		return err
+	}
+	return fmt.Errorf("%s: %w", g.source, err)
+}
+
+func (s *Settings) checkPair(pair [2]string) error {
+	if g := s.given[pair[0]]; g.value != "" && s.given[pair[1]].value == "" {
+		return g.fault(fmt.Errorf("%s needs %s too", pair[0], pair[1]))
+	}
+	return nil
 }
 
 // offer takes a value unless a source of higher precedence has given one.
-func (s *Settings) offer(table []setting, key, value, source string) error {
+func (s *Settings) offer(table []setting, key string, g given) error {
 	if err := checkKey(table, key); err != nil && !s.lenient {
-		return fmt.Errorf("%s: %w", source, err)
+		return g.fault(err)
 	}
-	if _, taken := s.given[key]; !taken {
-		s.given[key] = given{value, source}
+	if _, taken := s.base[key]; !taken {
+		s.base[key] = g
 	}
 	return nil
 }
@@ -123,7 +191,7 @@ func UnknownVariables(environ []string) []error {
 }
 
 func (s *Settings) readFile(table []setting) error {
-	name := cmp.Or(s.given["config"].value, DefaultConfig)
+	name := cmp.Or(s.base["config"].value, DefaultConfig)
 	data, err := readBounded(name)
 	if errors.Is(err, fs.ErrNotExist) && name == DefaultConfig {
 		return nil
@@ -143,7 +211,7 @@ func (s *Settings) readFile(table []setting) error {
 		case l.key == "config":
 			faults = append(faults, fmt.Errorf("%s: config cannot be set in the file itself", source))
 		default:
-			faults = append(faults, s.offer(table, l.key, l.value, source))
+			faults = append(faults, s.offer(table, l.key, given{l.value, source, FromFile}))
 		}
 	}
 	slices.Reverse(faults)
@@ -168,15 +236,20 @@ func (s *Settings) Entries() []Entry {
 	var entries []Entry
 	for _, t := range new(Settings).table() {
 		e := Entry{Key: t.key, Default: t.fallback, Help: t.help, Value: t.fallback, Source: "default"}
-		if g := s.given[t.key]; g.value != "" {
-			if e.Value, e.Source = g.value, g.source; isSecret(t.key) {
-				e.Value = "(hidden)"
-			}
+		g := s.given[t.key]
+		if g.value != "" || g.origin == FromSaved {
+			e.Value, e.Source, e.Origin = cmp.Or(g.value, t.fallback), g.source, g.origin
+		}
+		if g.value != "" && isSecret(t.key) {
+			e.Value = "(hidden)"
 		}
 		entries = append(entries, e)
 	}
 	return entries
 }
+
+// Origin says where the value of a key comes from.
+func (s *Settings) Origin(key string) Origin { return s.given[key].origin }
 
 func isSecret(key string) bool {
 	return strings.HasSuffix(key, "-password") || strings.HasSuffix(key, "-token") || strings.HasSuffix(key, "-proxy")

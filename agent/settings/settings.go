@@ -1,6 +1,6 @@
 // Package settings reads the agent's settings. Each is a flag (--state-dir), a
-// variable (SM_AGENT_STATE_DIR) and a line in the file (state-dir = ...), in
-// that order of precedence.
+// variable (SM_AGENT_STATE_DIR), a value saved over the control socket and a line
+// in the file (state-dir = ...), in that order of precedence.
 package settings
 
 import (
@@ -15,6 +15,11 @@ type Settings struct {
 	StateDir string
 	LogLevel string
 	DeviceID string
+
+	// Socket is the path of the control socket, or empty for none.
+	Socket, SocketGroup string
+	// EventsTopic is where events are published, or empty.
+	EventsTopic string
 
 	Broker      Broker
 	Dialects    []string
@@ -51,8 +56,7 @@ type Settings struct {
 	SelfUpdate SelfUpdate
 	Archive    Archive
 
-	given   map[string]given
-	lenient bool
+	origins
 }
 
 // Download says how files are fetched.
@@ -146,6 +150,9 @@ func (s *Settings) table() []setting {
 		{"state-dir", "/var/lib/sm-agent", path(&s.StateDir), "where records, downloads and logs are kept"},
 		{"log-level", "info", choice(&s.LogLevel, "error", "warning", "info", "debug"), "error, warning, info or debug"},
 		{"device-id", "", word(&s.DeviceID), "the device's name, if not its host name"},
+		{"socket", "/run/sm-agent/control.sock", pathOrNone(&s.Socket), "the control socket, or none"},
+		{"socket-group", "", word(&s.SocketGroup), "the group, by name or number, that may use it"},
+		{"events-topic", "", topic(&s.EventsTopic), "publish events on this topic of the broker"},
 
 		{"broker", "tcp://127.0.0.1:1883", brokerURL(&s.Broker.URL, "none"), "the local MQTT broker (tcp:// or tls://), or none"},
 		{"broker-client-id", "sm-agent", word(&s.Broker.ClientID), "MQTT client id"},

@@ -36,6 +36,15 @@ func path(field *string) parser {
 	}
 }
 
+func pathOrNone(field *string) parser {
+	return func(v string) error {
+		if strings.EqualFold(v, "none") {
+			v = ""
+		}
+		return path(field)(v)
+	}
+}
+
 func word(field *string) parser {
 	return func(v string) error {
 		if *field = v; len(v) > 256 || strings.ContainsFunc(v, unicode.IsSpace) {
@@ -49,6 +58,16 @@ func topicLevel(field *string) parser {
 	return func(v string) error {
 		if strings.ContainsAny(v, "/+#") {
 			return fmt.Errorf("%s is part of a topic, and must not hold /, + or #", text.Quote(v))
+		}
+		return word(field)(v)
+	}
+}
+
+// topic refuses the agent's own request topics, where each event would cause another.
+func topic(field *string) parser {
+	return func(v string) error {
+		if strings.ContainsAny(v, "+#") || strings.HasPrefix(v, "$") || strings.HasPrefix(v, "tedge/commands/") {
+			return fmt.Errorf("%s must not hold + or #, or start with $ or tedge/commands/", text.Quote(v))
 		}
 		return word(field)(v)
 	}

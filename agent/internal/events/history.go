@@ -1,0 +1,155 @@
+package events
+
+import (
+	"bufio"
+	"bytes"
+	"cmp"
+	"errors"
+	"io"
+	"io/fs"
+	"os"
+	"path/filepath"
+
+	"sm-agent/internal/durable"
+	"sm-agent/internal/logx"
+	"sm-agent/proto"
+)
+
+const (
+	formatLine = "sm-agent-events 1\n"
+	// The newer file becomes the older one when it has reached maxFile.
+	newerFile, olderFile = "history", "history.1"
+	maxFile              = 128 << 10
+)
+
+var errFormat = errors.New("it is damaged, or in a format that this version does not know")
+
+// history is two files of events, one to a line. They are only synced at a
+// stop, so a power cut may tear or lose the last lines.
+type history struct {
+	dir string
+	// Progress is left out, or one long download would push out all else.
+	leftOut int64
+}
+
+// openHistory returns a file and its size, having read past the format line.
+func openHistory(path string) (*os.File, int64, error) {
+	f, info, err := durable.OpenRegular(path)
+	if err != nil {
+		return nil, 0, err
+	}
+	line := make([]byte, len(formatLine))
+	if n, _ := f.Read(line); string(line[:n]) != formatLine {
+		f.Close()
+		return nil, 0, errFormat
+	}
+	return f, info.Size(), nil
+}
+
+// scan visits each whole line that starts as an event does, oldest first. It
+// passes over damage, and only fails if it is not allowed to read.
+func (h *history) scan(visit func(seq int64, line []byte) error) error {
+	// The newer is opened first, so that a rotation now repeats lines and hides none.
+	var files [2]*os.File
+	for i, name := range [...]string{newerFile, olderFile} {
+		f, _, err := openHistory(filepath.Join(h.dir, name))
+		if errors.Is(err, fs.ErrPermission) {
+			return err
+		} else if err == nil {
+			defer f.Close()
+			files[1-i] = f
+		}
+	}
+	for _, f := range files {
+		if f == nil {
+			continue
+		}
+		lines := bufio.NewReader(io.LimitReader(f, 2*maxFile))
+		for line, err := lines.ReadBytes('\n'); err == nil; line, err = lines.ReadBytes('\n') {
+			rest, found := bytes.CutPrefix(line, []byte(`{"seq":`))
+			digits, _, whole := bytes.Cut(rest, []byte(","))
+			if !found || !whole {
+				continue
+			}
+			if err := visit(parseSeq(string(digits)), line); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
+}
+
+func (h *history) last() (last int64) {
+	_ = h.scan(func(seq int64, _ []byte) error { // the next write will fail too, and say so
+		last = max(last, seq)
+		return nil
+	})
+	return last
+}
+
+// add appends a batch. If it fails, the same events may be given again.
+func (h *history) add(batch []proto.Event, sync bool) error {
+	var lines []byte
+	leftOut := h.leftOut
+	for _, e := range batch {
+		if e.Skipped += leftOut; e.Type == proto.DownloadProgress {
+			leftOut = e.Skipped + 1
+			continue
+		}
+		if lines, leftOut = append(append(lines, proto.MarshalEvent(&e)...), '\n'), 0; len(lines) >= 8<<10 {
+			if err := h.write(lines, sync); err != nil {
+				return err
+			}
+			lines = lines[:0]
+		}
+	}
+	if len(lines) > 0 {
+		if err := h.write(lines, sync); err != nil {
+			return err
+		}
+	}
+	h.leftOut = leftOut
+	return nil
+}
+
+func (h *history) write(lines []byte, sync bool) error {
+	path := filepath.Join(h.dir, newerFile)
+	lead, err := h.prepare(path)
+	if err != nil {
+		return err
+	}
+	f, err := os.OpenFile(path, os.O_WRONLY|os.O_APPEND|os.O_CREATE, 0o600)
+	if err != nil {
+		return err
+	}
+	if _, err = f.Write(append([]byte(lead), lines...)); err == nil && sync {
+		err = durable.Sync(f)
+	}
+	return cmp.Or(err, f.Close())
+}
+
+// prepare makes way for more lines, and returns what must be written before them.
+func (h *history) prepare(path string) (lead string, err error) {
+	f, size, err := openHistory(path)
+	if errors.Is(err, fs.ErrNotExist) {
+		return formatLine, durable.MkdirAll(h.dir)
+	} else if err != nil {
+		info, statErr := os.Lstat(path)
+		if statErr != nil || info.Mode().IsRegular() && !errors.Is(err, errFormat) {
+			return "", err // the fault may pass
+		} else if info.Size() > 0 { // a full disk leaves an empty one
+			logx.Warnf("beginning %s anew: %v", path, err)
+		}
+		return formatLine, os.RemoveAll(path)
+	}
+	defer f.Close()
+	if size >= maxFile {
+		older := filepath.Join(h.dir, olderFile)
+		return formatLine, cmp.Or(os.RemoveAll(older), os.Rename(path, older))
+	}
+	var end [1]byte
+	if _, err = f.ReadAt(end[:], size-1); end[0] != '\n' {
+		lead = "\n"
+	}
+	return lead, err
+}

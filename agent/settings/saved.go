@@ -1,0 +1,194 @@
+package settings
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"io/fs"
+	"maps"
+	"slices"
+	"strings"
+
+	"sm-agent/fsstate"
+	"sm-agent/internal/jsonx"
+	"sm-agent/internal/text"
+)
+
+const (
+	savedNote = "settings"
+	// maxSaved bounds a saved value.
+	maxSaved = 4096
+)
+
+// Refusals of a change, beside a wrong value.
+var (
+	ErrFixed      = errors.New("can only be set in the file, by a variable or by a flag")
+	ErrOverridden = errors.New("a saved value would have no effect")
+)
+
+// Change holds new values by key. Nil drops the saved value, and the empty
+// string is the default, whatever the file says.
+type Change map[string]*string
+
+// Fixed reports whether a key cannot be saved, because it names a file or a
+// command, or decides what is trusted. The endings cover keys yet to come.
+func Fixed(key string) bool {
+	const keys = " config socket socket-group builtin-plugins require-signature allow-downgrade archive-activate archive-health "
+	const endings = " dir root file ca cert key keys command "
+	return strings.Contains(keys, " "+key+" ") || strings.Contains(endings, " "+key[strings.LastIndexByte(key, '-')+1:]+" ")
+}
+
+// logins pairs each secret with a setting that says who gets to see it.
+var logins = [...][2]string{
+	{"broker-password", "broker"},
+	{"download-password", "download-host"},
+	{"download-password", "download-proxy"},
+	{"download-token", "download-host"},
+	{"download-token", "download-proxy"},
+}
+
+// readSaved reports whether there is anything to take account of.
+func (s *Settings) readSaved() bool {
+	note, err := fsstate.ReadNote(s.StateDir, savedNote)
+	if _, unopened := errors.AsType[*fs.PathError](err); unopened {
+		s.refused = err
+	} else if err != nil {
+		s.refused = errors.New("their file is damaged") // the parser would quote a part of it
+	}
+	s.saved = map[string]string{}
+	for key, value := range jsonx.Value(note).Members() {
+		if value.IsString() {
+			s.saved[key.Text()] = value.Text()
+		}
+	}
+	return len(s.saved) > 0
+}
+
+// overlay lays those saved values that are sound over the file's.
+func (s *Settings) overlay(table []setting) {
+	s.given, s.ignored = maps.Clone(s.base), map[string]error{}
+	for key, value := range s.saved {
+		g := given{value, "saved", FromSaved}
+		if err := checkSaved(table, key, g); err != nil {
+			s.ignored[key] = err
+		} else if s.base[key].origin < FromSaved && s.refused == nil {
+			s.given[key] = g
+		}
+	}
+	for again := true; again; {
+		again = false
+		for _, pair := range pairs {
+			err := s.checkPair(pair)
+			for _, key := range pair {
+				if err != nil && s.given[key].origin == FromSaved {
+					s.given[key], s.ignored[key], again = s.base[key], err, true
+				}
+			}
+		}
+	}
+}
+
+func checkSaved(table []setting, key string, g given) error {
+	switch i := slices.IndexFunc(table, func(t setting) bool { return t.key == key }); {
+	case i < 0:
+		return checkKey(table, key)
+	case Fixed(key):
+		return fmt.Errorf("%s %w", key, ErrFixed)
+	case len(g.value) > maxSaved:
+		return fmt.Errorf("%s: is longer than the limit of %s", key, text.Size(maxSaved))
+	default:
+		return table[i].take(g)
+	}
+}
+
+// Warnings says which saved values are not in use, and why.
+func (s *Settings) Warnings() (warnings []string) {
+	if s.refused != nil {
+		warnings = append(warnings, "the saved settings are ignored: "+s.refused.Error())
+	}
+	for _, key := range slices.Sorted(maps.Keys(s.ignored)) {
+		warnings = append(warnings, "a saved setting is ignored: "+s.ignored[key].Error())
+	}
+	return warnings
+}
+
+// WithoutSaved returns the settings as they would be with nothing saved. It
+// returns nil if they are so already, or would be wrong.
+func (s *Settings) WithoutSaved(why error) *Settings {
+	plain := &Settings{origins: s.origins}
+	if plain.refused = why; plain.resolve(plain.table()) != nil || len(plain.Differences(s)) == 0 {
+		return nil
+	}
+	return plain
+}
+
+// With returns the settings as they would be after a change, and stores nothing.
+func (s *Settings) With(change Change) (*Settings, error) {
+	next := &Settings{origins: s.origins}
+	next.saved, next.refused = maps.Clone(s.saved), nil
+	table, touched := next.table(), map[string]bool{}
+	var faults []error
+	for _, raw := range slices.Sorted(maps.Keys(change)) {
+		key, value := normalKey(raw), change[raw]
+		_, stored := next.saved[key]
+		if touched[key] = true; value == nil {
+			if delete(next.saved, key); !stored {
+				faults = append(faults, checkKey(table, key))
+			}
+			continue
+		}
+		if next.saved[key] = *value; s.base[key].origin > FromSaved && !Fixed(key) {
+			faults = append(faults, fmt.Errorf("%s is given by %s, so %w", key, s.base[key].source, ErrOverridden))
+		}
+	}
+	faults = append(faults, next.resolve(table))
+	for _, key := range slices.Sorted(maps.Keys(next.ignored)) {
+		if touched[key] || s.ignored[key] == nil {
+			faults = append(faults, next.ignored[key])
+		}
+	}
+	if err := errors.Join(faults...); err != nil {
+		return nil, err
+	}
+	return next, next.checkLogins(s, touched)
+}
+
+// checkLogins keeps a change from showing a secret by sending it somewhere else.
+func (s *Settings) checkLogins(before *Settings, touched map[string]bool) error {
+	for _, login := range logins {
+		secret, to := login[0], login[1]
+		meantFor := s.base[to].value
+		if s.given[secret].origin == FromSaved {
+			if meantFor = before.given[to].value; touched[secret] {
+				continue
+			}
+		}
+		if s.given[secret].value != "" && s.given[to].value != meantFor && (touched[secret] || touched[to]) {
+			return fmt.Errorf("%s would be sent to another %s: give it anew in the same change", secret, to)
+		}
+	}
+	return nil
+}
+
+// Differences returns the keys whose values are not the same in other.
+func (s *Settings) Differences(other *Settings) (keys []string) {
+	for _, t := range new(Settings).table() {
+		if cmp.Or(s.given[t.key].value, t.fallback) != cmp.Or(other.given[t.key].value, t.fallback) {
+			keys = append(keys, t.key)
+		}
+	}
+	return keys
+}
+
+// Save stores the saved values, with those that only another version knows.
+func (s *Settings) Save(store *fsstate.Store) error {
+	var note []byte
+	if len(s.saved) > 0 {
+		note = jsonx.Marshal(func(w *jsonx.Writer) {
+			for _, key := range slices.Sorted(maps.Keys(s.saved)) {
+				w.Member(jsonx.AppendString(nil, key), jsonx.AppendString(nil, s.saved[key]))
+			}
+		})
+	}
+	return store.SaveNote(savedNote, note)
+}
