@@ -9,7 +9,7 @@ CONF := $(DESTDIR)/etc/sm-agent/sm-agent.conf
 
 # What the tests run, as COMMAND[:PACKAGE]. The race detector needs a C compiler.
 TEST_TOOLS := mosquitto mosquitto_pub:mosquitto-clients qemu-arm-static:qemu-user-static \
-	minisign curl gcc:build-essential flock:util-linux mount \
+	minisign curl gcc:build-essential flock:util-linux script:bsdutils mount \
 	busybox bsdtar:libarchive-tools git python3 /usr/share/zoneinfo/UTC:tzdata
 
 LINT_VERSION := v2.12.2

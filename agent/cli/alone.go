@@ -3,32 +3,31 @@ package cli
 import (
 	"context"
 	"errors"
-	"fmt"
-	"os"
 	"sync"
 
 	"sm-agent/agent"
+	"sm-agent/agent/internal/control"
 	"sm-agent/internal/logx"
-	"sm-agent/internal/text"
 	"sm-agent/proto"
 )
 
-// localFront is the name under which operations from the device itself are stored.
-const localFront = "local"
-
 // performAlone runs an operation when there is no service, with an engine of its own.
 func (in *invocation) performAlone(op proto.Operation) error {
+	if in.faults != nil {
+		return usageError{in.faults}
+	}
 	ctx, stop := untilSignal()
 	defer stop()
 	if op.Kind == proto.KindList {
 		return in.listAlone(ctx)
 	}
-	h, err := in.assemble(in.showProgress)
+	progress := in.newProgress()
+	h, err := in.assemble(progress.show)
 	if err != nil {
 		return err
 	}
-	defer h.Store.Close()
-	port := h.Engine.Port(localFront)
+	defer h.close()
+	port := h.Engine.Port(control.FrontName)
 	h.Engine.Start()
 	// A person who repeats a command means it, so the id does not make it a repeat.
 	id := op.ID
@@ -48,6 +47,7 @@ func (in *invocation) performAlone(op proto.Operation) error {
 			case r.Number != number:
 				logx.Warnf("an earlier %v ended as %s %s", &r.Operation, r.Result.Status, r.Result.Reason)
 			default:
+				progress.clear()
 				outcome = in.printResult(op.Kind, id, &r.Result)
 				stop()
 			}
@@ -73,11 +73,4 @@ func (in *invocation) listAlone(ctx context.Context) error {
 		return err
 	}
 	return in.printResult(proto.KindList, "", &result)
-}
-
-func (in *invocation) showProgress(e proto.Event) {
-	if !in.has("json") && (e.Type == proto.ModuleSucceeded || e.Type == proto.BatchStarted || e.Type == proto.WindowWaiting) {
-		e.Kind, e.Front = "", ""
-		fmt.Fprintln(os.Stderr, text.OneLine(describe(e)))
-	}
 }

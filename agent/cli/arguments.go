@@ -15,7 +15,7 @@ type arguments struct {
 }
 
 // switches are the options that take no value.
-var switches = [...]string{"json", "help", "version", "dry-run", "prune"}
+var switches = [...]string{"json", "help", "version", "dry-run", "prune", "detach", "follow", "critical"}
 
 func parseArguments(args []string) (arguments, error) {
 	a := arguments{options: map[string]string{}}

@@ -10,6 +10,7 @@ import (
 	"sm-agent/agent/host"
 	"sm-agent/agent/internal/archive"
 	"sm-agent/agent/internal/download"
+	"sm-agent/agent/internal/events"
 	"sm-agent/agent/internal/reboot"
 	"sm-agent/agent/internal/selfupdate"
 	"sm-agent/agent/settings"
@@ -33,11 +34,22 @@ type assembly struct {
 	finder     *plugins.Finder
 	updater    *selfupdate.Updater
 	downloader *download.Downloader
+	events     *events.Log
 }
 
-// assemble locks the state directory, and builds an engine on it.
-func (in *invocation) assemble(emit func(proto.Event)) (a *assembly, err error) {
+func (a *assembly) close() {
+	a.events.Close()
+	a.Store.Close()
+}
+
+// assemble locks the state directory, and builds an engine on it. Its events
+// go to observe, and into the history.
+func (in *invocation) assemble(observe func(proto.Event)) (a *assembly, err error) {
 	s := in.settings
+	emit := func(e proto.Event) {
+		observe(e)
+		a.events.Emit(e)
+	}
 	a = &assembly{Host: in.newHost(emit), updater: in.newUpdater()}
 	if a.finder, err = in.newFinderWith(a.updater); err != nil {
 		return nil, err
@@ -45,7 +57,7 @@ func (in *invocation) assemble(emit func(proto.Event)) (a *assembly, err error) 
 	if a.Store, err = fsstate.Open(s.StateDir); err != nil {
 		return nil, err
 	}
-	a.updater.Store = a.Store
+	a.updater.Store, a.events = a.Store, events.Open(a.Store.Dir(eventsDir), in.Clock)
 	a.downloader = download.New(a.Host)
 	a.Engine = agent.New(agent.Config{
 		Store:    a.Store,

@@ -57,6 +57,11 @@ func (e usageError) Unwrap() error { return e.error }
 
 func usagef(format string, args ...any) error { return usageError{fmt.Errorf(format, args...)} }
 
+func isUsage(err error) bool {
+	_, usage := errors.AsType[usageError](err)
+	return usage
+}
+
 // errReported is a failure that the command has already printed.
 var errReported = errors.New("failed")
 
@@ -92,7 +97,7 @@ func Main(parts Parts) int {
 	if !errors.Is(err, errReported) {
 		in.printError(err)
 	}
-	if _, usage := errors.AsType[usageError](err); usage {
+	if isUsage(err) {
 		return exitUsage
 	}
 	return exitFailed
@@ -126,16 +131,17 @@ func (in *invocation) dispatch(args []string) (err error) {
 	}
 	in.sources = settings.Sources{Flags: flags, Environ: os.Environ()}
 	in.settings, in.faults = settings.Load(in.sources)
-	if in.faults != nil && !c.tolerant {
+	// A fault of the file is left to the command: a user of the socket may not even read it.
+	if in.settings.FlagFaults() != nil && !c.tolerant {
 		return usageError{in.faults}
 	}
-	in.setLogLevel(c.name == "run")
+	setLogLevel(in.settings, c.name == "run")
 	return c.run(in)
 }
 
 // setLogLevel keeps a command for people quiet about what goes well.
-func (in *invocation) setLogLevel(service bool) {
-	switch level := in.settings.LogLevel; {
+func setLogLevel(s *settings.Settings, service bool) {
+	switch level := s.LogLevel; {
 	case level == "debug":
 		logx.SetLevel(logx.Debug)
 	case level == "error":

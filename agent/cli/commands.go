@@ -13,7 +13,7 @@ type command struct {
 	name, usage, summary string
 	minWords, maxWords   int
 	options              []option
-	// tolerant commands run even if the settings are wrong.
+	// tolerant commands run even if a flag is wrong.
 	tolerant bool
 	run      func(*invocation) error
 }
@@ -24,23 +24,49 @@ type option struct {
 
 func commands() []command {
 	typ := option{"type", "TYPE", "the software type, if not the default"}
+	detach := option{"detach", "", "leave it to the service, and print the operation's number"}
+	critical := option{"critical", "", "go ahead of waiting updates, and over the install window"}
 	return []command{
 		{name: "run", summary: "run the service", tolerant: true, run: (*invocation).serve},
 		{name: "list", summary: "show the installed software", run: (*invocation).list},
 		{
 			name: "install", usage: "NAME[=VERSION]...", summary: "install software",
 			minWords: 1, maxWords: math.MaxInt, run: (*invocation).install,
-			options: []option{typ, {"url", "URL", "download the module from here"}, {"file", "PATH", "install this file"}},
+			options: []option{
+				typ, {"url", "URL", "download the module from here"}, {"file", "PATH", "install this file"},
+				{"sha256", "HEX", "the file's checksum"}, critical, detach,
+			},
 		},
 		{
 			name: "remove", usage: "NAME[=VERSION]...", summary: "remove software",
-			minWords: 1, maxWords: math.MaxInt, run: (*invocation).remove, options: []option{typ},
+			minWords: 1, maxWords: math.MaxInt, run: (*invocation).remove, options: []option{typ, critical, detach},
 		},
 		{
 			name: "apply", usage: "FILE", summary: "run an update or sync request from a JSON file (- is standard input)",
 			minWords: 1, maxWords: 1, run: (*invocation).apply,
-			options: []option{{"dry-run", "", "for a sync: only show the plan"}, {"prune", "", "for a sync: remove what it does not list"}},
+			options: []option{{"dry-run", "", "for a sync: only show the plan"}, {"prune", "", "for a sync: remove what it does not list"}, critical, detach},
 		},
+		{name: "restart", summary: "have the service restart the device", run: (*invocation).restart},
+		{
+			name: "status", usage: "[NUMBER]", summary: "show what the service is doing, or one operation",
+			maxWords: 1, run: (*invocation).status, options: []option{{"follow", "", "wait for that operation's result"}},
+		},
+		{
+			name: "events", summary: "show what has happened", run: (*invocation).events,
+			options: []option{{"follow", "", "go on as more happens"}, {"after", "NUMBER", "start after this event"}},
+		},
+		{name: "cancel", usage: "NUMBER", summary: "end an operation that has not begun to install", minWords: 1, maxWords: 1, run: (*invocation).cancel},
+		{
+			name: "download", usage: "STEP NUMBER", summary: "size, start, pause, resume or cancel a download; size takes a URL too",
+			minWords: 2, maxWords: 2, run: (*invocation).download,
+		},
+		{name: "hold", usage: "[NAME]", summary: "keep installs and restarts back", maxWords: 1, run: (*invocation).hold},
+		{name: "release", usage: "[NAME|NUMBER]", summary: "end a hold, or let an operation go on", maxWords: 1, run: (*invocation).release},
+		{name: "check", summary: "connect and look for work now", run: (*invocation).check},
+		{name: "flush", summary: "send pending results now", run: (*invocation).flush, options: []option{{"timeout", "SECONDS", "how long to wait (default 10)"}}},
+		{name: "settings", usage: "[KEY]", summary: "show the settings, and where each comes from", maxWords: 1, run: (*invocation).showSettings},
+		{name: "set", usage: "KEY=VALUE...", summary: "change and save settings of the service", minWords: 1, maxWords: math.MaxInt, run: (*invocation).set},
+		{name: "unset", usage: "KEY...", summary: "drop saved settings", minWords: 1, maxWords: math.MaxInt, run: (*invocation).unset},
 		{name: "doctor", summary: "check the set-up, and say how to mend it", tolerant: true, run: (*invocation).doctor},
 		{name: "version", summary: "print the version", tolerant: true, run: (*invocation).version},
 	}

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"net/http"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -14,11 +15,13 @@ import (
 
 	"sm-agent/agent"
 	"sm-agent/agent/host"
+	"sm-agent/agent/internal/control"
 	"sm-agent/agent/internal/mqtt"
 	"sm-agent/agent/settings"
 	"sm-agent/internal/disk"
 	"sm-agent/internal/jsonx"
 	"sm-agent/internal/logx"
+	"sm-agent/internal/minisign"
 	"sm-agent/internal/text"
 	"sm-agent/proto"
 )
@@ -38,7 +41,8 @@ type finding struct {
 func (in *invocation) doctor() error {
 	logx.SetLevel(logx.Error) // each warning is a finding
 	ctx := context.Background()
-	findings := slices.Concat(in.checkSettings(), in.checkStateDir(), in.checkPlugins(ctx), in.checkBroker(ctx), in.checkRestart())
+	findings := slices.Concat(in.checkSettings(), in.checkStateDir(), in.checkPlugins(ctx), in.checkBroker(ctx), in.checkRestart(),
+		in.checkSocket(ctx), in.checkKeys(), in.checkClock())
 	healthy := !slices.ContainsFunc(findings, func(f finding) bool { return f.status == checkFailed })
 	if in.has("json") {
 		printFindingsJSON(findings, healthy)
@@ -83,6 +87,9 @@ func (in *invocation) checkSettings() (findings []finding) {
 	const check = "settings"
 	for _, warning := range settings.UnknownVariables(os.Environ()) {
 		findings = append(findings, finding{check, checkWarning, warning.Error(), "correct or unset the variable"})
+	}
+	for _, warning := range in.settings.Warnings() {
+		findings = append(findings, finding{check, checkWarning, warning, `drop it with "sm-agent unset"`})
 	}
 	if in.faults != nil {
 		for fault := range strings.SplitSeq(in.faults.Error(), "\n") {
@@ -171,6 +178,47 @@ func (in *invocation) checkRestart() []finding {
 		if _, err := exec.LookPath(words[0]); err != nil {
 			return []finding{{"restart", checkWarning, err.Error(), "set restart-command, if the device is to be restarted on request"}}
 		}
+	}
+	return nil
+}
+
+func (in *invocation) checkSocket(ctx context.Context) []finding {
+	const check = "control socket"
+	path := in.settings.Socket
+	if path == "" {
+		return nil
+	} else if _, err := control.LookupGroup(in.settings.SocketGroup); err != nil {
+		return []finding{{check, checkFailed, err.Error(), "make the group, or correct socket-group"}}
+	}
+	ctx, cancel := context.WithTimeout(ctx, 10*time.Second)
+	defer cancel()
+	status, err := in.client().Call(ctx, http.MethodGet, "status", nil)
+	switch {
+	case err == nil:
+		return []finding{{check, checkOK, "version " + status.String("version") + " answers on " + path, ""}}
+	case !errors.Is(err, control.ErrNotRunning):
+		return []finding{{check, checkWarning, err.Error(), "see the service's log"}}
+	}
+	if err := control.CheckPath(path); err != nil {
+		return []finding{{check, checkFailed, err.Error(), "set socket to another path"}}
+	}
+	return []finding{{check, checkOK, "the service is not running, and will make " + path, ""}}
+}
+
+func (in *invocation) checkKeys() []finding {
+	path := in.settings.TrustKeys
+	if path == "" {
+		return nil
+	} else if _, err := minisign.LoadKeys(path); err != nil {
+		return []finding{{"trust-keys", checkFailed, err.Error(), "put the public keys there as minisign -G writes them"}}
+	}
+	return []finding{{"trust-keys", checkOK, path + " holds public keys", ""}}
+}
+
+func (in *invocation) checkClock() []finding {
+	if now, set := in.readClock(); !set {
+		detail := "it is not set, and shows " + now.UTC().Format(time.RFC3339) + "; TLS and install windows need it"
+		return []finding{{"clock", checkWarning, detail, "run an NTP client, and see that clock-file exists if it is named"}}
 	}
 	return nil
 }

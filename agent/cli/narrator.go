@@ -2,22 +2,17 @@ package cli
 
 import (
 	"fmt"
-	"slices"
 	"strings"
-	"sync"
 	"time"
 
 	"sm-agent/agent/internal/notify"
 	"sm-agent/internal/logx"
-	"sm-agent/internal/text"
 	"sm-agent/proto"
 )
 
 // narrator turns the service's events into log lines and systemd's status line.
 type narrator struct {
-	mu        sync.Mutex
-	rest      *time.Timer // gives memory back once the work has paused
-	connected []string    // the fronts whose link is up
+	rest *time.Timer // gives memory back once the work has paused
 }
 
 func newNarrator() *narrator {
@@ -25,13 +20,11 @@ func newNarrator() *narrator {
 }
 
 func (n *narrator) tell(e proto.Event) {
-	n.mu.Lock()
-	defer n.mu.Unlock()
 	line := describe(e)
 	switch e.Type {
 	case proto.OperationFailed, proto.ConnectionDown, proto.SelfUpdateRolledBack:
 		logx.Warnf("%s", line)
-	case proto.ModuleSucceeded, proto.ModuleFailed, proto.OperationQueued, proto.DownloadProgress:
+	case proto.ModuleSucceeded, proto.ModuleFailed, proto.OperationQueued, proto.DownloadProgress, proto.AgentStarted, proto.AgentStopped:
 		logx.Debugf("%s", line)
 	default:
 		logx.Infof("%s", line)
@@ -44,17 +37,7 @@ func (n *narrator) tell(e proto.Event) {
 	case proto.OperationExecuting, proto.BatchStarted, proto.ModuleStarted, proto.WindowWaiting,
 		proto.DownloadStarted, proto.DownloadResumed, proto.DownloadProgress, proto.DownloadPaused:
 		notify.Status(line)
-	case proto.ConnectionUp:
-		n.connected = append(n.connected, e.Front)
-	case proto.ConnectionDown:
-		n.connected = slices.DeleteFunc(n.connected, func(front string) bool { return front == e.Front })
 	}
-}
-
-func (n *narrator) links() []string {
-	n.mu.Lock()
-	defer n.mu.Unlock()
-	return slices.Clone(n.connected)
 }
 
 // describe words an event, such as `update "k1" from tedge: install jq 1.6 (apt): started`.
@@ -82,10 +65,8 @@ func describe(e proto.Event) string {
 	default:
 		step = subject + " " + step
 	}
-	if e.Total > 0 {
-		step += fmt.Sprintf(" (%s of %s)", text.Size(e.Bytes), text.Size(e.Total))
-	} else if e.Bytes > 0 {
-		step += " (" + text.Size(e.Bytes) + ")"
+	if e.Total > 0 || e.Bytes > 0 {
+		step += " (" + amount(e.Bytes, e.Total) + ")"
 	}
 	if parts = append(parts, step); e.Message != "" {
 		parts = append(parts, e.Message)

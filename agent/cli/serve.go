@@ -2,14 +2,15 @@ package cli
 
 import (
 	"context"
-	"errors"
 	"os"
 	"os/signal"
+	"slices"
 	"sync"
 	"syscall"
 	"time"
 
 	"sm-agent/agent"
+	"sm-agent/agent/internal/control"
 	"sm-agent/agent/internal/notify"
 	"sm-agent/agent/internal/selfupdate"
 	"sm-agent/agent/settings"
@@ -42,8 +43,13 @@ func (in *invocation) serve() error {
 		err = usageError{in.faults}
 	} else if err == nil {
 		leave, err = in.serveAs(ctx, process)
+		// Nobody could mend a saved value if the service did not start with it.
+		if plain := in.settings.WithoutSaved(err); isUsage(err) && plain != nil {
+			in.settings = plain
+			leave, err = in.serveAs(ctx, process)
+		}
 	}
-	if _, usage := errors.AsType[usageError](err); usage {
+	if isUsage(err) {
 		process.Refused(in.settings.StateDir)
 	}
 	if leave && ctx.Err() == nil {
@@ -58,21 +64,29 @@ func (in *invocation) serveAs(ctx context.Context, process *selfupdate.Process) 
 	for _, warning := range settings.UnknownVariables(os.Environ()) {
 		logx.Warnf("%v", warning)
 	}
-	narrator := newNarrator()
-	a, err := in.assemble(narrator.tell)
+	for _, warning := range in.settings.Warnings() {
+		logx.Warnf("%s", warning)
+	}
+	narrator, tracker := newNarrator(), new(control.Tracker)
+	a, err := in.assemble(func(e proto.Event) {
+		tracker.Observe(e)
+		narrator.tell(e)
+	})
 	if err != nil {
 		return false, err
 	}
-	defer a.Store.Close()
-	a.updater.Process, a.updater.Links = process, narrator.links
-	var fronts []agent.Front
-	for _, newFront := range in.Fronts {
-		if front, err := newFront(a.Host); err != nil {
-			return false, usageError{err}
-		} else if front != nil {
-			fronts = append(fronts, front)
-		}
+	defer a.close()
+	a.updater.Process, a.updater.Links = process, tracker.Connected
+	fronts, err := in.makeFronts(a)
+	if err != nil {
+		return false, usageError{err}
 	}
+	socket := control.New(control.Config{
+		Host: a.Host, Events: a.events, Tracker: tracker, Tuner: &tuner{assembly: a, current: in.settings}, OnTrial: process.OnTrial(),
+	})
+	fronts = append(fronts, socket)
+	a.Emit(proto.Event{Type: proto.AgentStarted, Version: in.Version})
+	socket.Listen()
 	a.Engine.Start()
 
 	// The fronts and the watchdog outlive the engine, to carry its last results.
@@ -100,9 +114,21 @@ func (in *invocation) serveAs(ctx context.Context, process *selfupdate.Process) 
 		leave = runEngine(ctx, a.Engine, in.settings.StopTimeout)
 	}
 	within(lastWords, func() { _ = a.Engine.Flush(outer) }) // see lastWords
+	a.Emit(proto.Event{Type: proto.AgentStopped})
 	stopFronts()
 	within(lastWords, running.Wait)
 	return leave, nil
+}
+
+func (in *invocation) makeFronts(a *assembly) (fronts []agent.Front, err error) {
+	for _, newFront := range append(slices.Clip(in.Fronts), a.events.NewFront) {
+		if front, err := newFront(a.Host); err != nil {
+			return nil, err
+		} else if front != nil {
+			fronts = append(fronts, front)
+		}
+	}
+	return fronts, nil
 }
 
 // standTrial is in place of the engine's work, in a new binary. Requests are

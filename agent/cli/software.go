@@ -1,8 +1,10 @@
 package cli
 
 import (
+	"errors"
 	"fmt"
 	"io"
+	"net/http"
 	"net/url"
 	"os"
 	"path/filepath"
@@ -15,17 +17,22 @@ func (in *invocation) list() error {
 	return in.perform(proto.Operation{Kind: proto.KindList})
 }
 
+// restart does not wait, since only the next boot has the result.
+func (in *invocation) restart() error {
+	return in.call(http.MethodPost, "restart", nil, showOperation)
+}
+
 func (in *invocation) remove() error {
 	return in.perform(in.updateOfWords(proto.Remove))
 }
 
 func (in *invocation) install() error {
 	op := in.updateOfWords(proto.Install)
-	location, file := in.options["url"], in.options["file"]
-	if location == "" && file == "" {
+	location, file, sum := in.options["url"], in.options["file"], strings.ToLower(in.options["sha256"])
+	if location+file+sum == "" {
 		return in.perform(op)
 	}
-	if len(in.words) > 1 || location != "" && file != "" {
+	if len(in.words) > 1 || (location == "") == (file == "") {
 		return usagef("give one module, and one of --url and --file")
 	}
 	if file != "" {
@@ -38,7 +45,7 @@ func (in *invocation) install() error {
 		}
 		location = (&url.URL{Scheme: "file", Path: path}).String()
 	}
-	op.Groups[0].Modules[0].File = &proto.File{URL: location}
+	op.Groups[0].Modules[0].File = &proto.File{URL: location, SHA256: sum}
 	return in.perform(op)
 }
 
@@ -77,8 +84,16 @@ func (in *invocation) apply() error {
 
 // perform runs an operation, and prints its result.
 func (in *invocation) perform(op proto.Operation) error {
+	op.Critical = op.Critical || in.has("critical")
 	if err := op.Validate(); err != nil {
 		return usageError{err}
+	}
+	if remote, err := in.useService(op.Kind); err != nil {
+		return err
+	} else if remote {
+		return in.performRemote(op)
+	} else if in.has("detach") {
+		return errors.New("--detach needs the service, which is not running")
 	}
 	return in.performAlone(op)
 }

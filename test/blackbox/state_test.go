@@ -110,7 +110,7 @@ func TestRecordFromAnotherVersion(t *testing.T) {
 
 func TestOneCopyAtATime(t *testing.T) {
 	d, _ := started(t)
-	for _, args := range [][]string{{"run"}, {"install", "a"}} {
+	for _, args := range [][]string{{"run"}, {"install", "a", "--socket", "none"}} {
 		second := d.Agent.Run(args...)
 		want(t, "refused", second.Code > 0, true)
 		wantText(t, "the error", second.Stderr, d.Agent.StateDir)

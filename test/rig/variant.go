@@ -29,3 +29,9 @@ func (a *Agent) Install(binary string) string {
 	a.Program = []string{path}
 	return path
 }
+
+// Example returns one of the programs in examples/.
+func Example(t T, name string) string {
+	t.Helper()
+	return buildAs(t, Version, "examples/"+name)
+}

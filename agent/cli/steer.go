@@ -1,0 +1,160 @@
+package cli
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"net/http"
+	"net/url"
+	"slices"
+	"strings"
+
+	"sm-agent/agent/internal/control"
+	"sm-agent/internal/jsonx"
+	"sm-agent/internal/text"
+)
+
+// defaultHold is the name of a hold that is given none.
+const defaultHold = "local"
+
+func (in *invocation) steer(word, step string) error {
+	path, err := operationPath(word)
+	if err != nil {
+		return err
+	}
+	return in.call(http.MethodPost, path+"/"+step, nil, showOperation)
+}
+
+func (in *invocation) cancel() error { return in.steer(in.words[0], "cancel") }
+
+func (in *invocation) download() error {
+	step, target := in.words[0], in.words[1]
+	switch {
+	case slices.Contains([]string{"start", "pause", "resume", "cancel"}, step):
+		return in.steer(target, "download/"+step)
+	case step != "size":
+		return usagef("%s is not one of: size, start, pause, resume, cancel", text.Quote(step))
+	case strings.Contains(target, "://"):
+		return in.call(http.MethodPost, "download/size", jsonx.Marshal(func(w *jsonx.Writer) { w.String("url", target) }), showSizes)
+	}
+	path, err := operationPath(target)
+	if err != nil {
+		return err
+	}
+	return in.call(http.MethodGet, path+"/download/size", nil, showSizes)
+}
+
+func showSizes(answer jsonx.Object) {
+	size := func(o jsonx.Object) string {
+		if !o.Has("bytes") {
+			return cmp.Or(o.String("error"), "unknown")
+		} else if o.Bool("estimate") {
+			return "about " + text.Size(o.Int("bytes"))
+		}
+		return text.Size(o.Int("bytes"))
+	}
+	for m := range answer.Objects("modules") {
+		printLine("%s: %s", m.String("name"), size(m))
+	}
+	printLine("total: %s", size(answer))
+}
+
+func (in *invocation) hold() error {
+	return in.changeHold(http.MethodPut, cmp.Or(in.shift(), defaultHold))
+}
+
+// release takes a number for an operation's, unless a hold has that name.
+func (in *invocation) release() error {
+	word := cmp.Or(in.shift(), defaultHold)
+	err := in.changeHold(http.MethodDelete, word)
+	if _, notNumber := operationPath(word); statusOf(err) == http.StatusNotFound && notNumber == nil {
+		return in.steer(word, "release")
+	}
+	return err
+}
+
+func (in *invocation) changeHold(method, name string) error {
+	return in.call(method, "holds/"+url.PathEscape(name), nil, func(answer jsonx.Object) {
+		holds := answer.Strings("holds")
+		if printLine("held by: %s", cmp.Or(strings.Join(holds, ", "), "nobody")); len(holds) > 0 && answer.Bool("installing") {
+			printLine("An install has already begun, and goes on.")
+		}
+	})
+}
+
+func (in *invocation) check() error {
+	return in.call(http.MethodPost, "check", nil, func(jsonx.Object) { printLine("The service is looking for work.") })
+}
+
+func (in *invocation) flush() error {
+	answer, err := in.client().Call(context.Background(), http.MethodPost, "flush?timeout="+url.QueryEscape(cmp.Or(in.options["timeout"], "10")), nil)
+	if err != nil {
+		return classify(err)
+	}
+	in.print(answer, func(jsonx.Object) { printLine("unsent results: %d", answer.Int("unsent")) })
+	if answer.Int("unsent") > 0 {
+		return errReported
+	}
+	return nil
+}
+
+// showSettings shows the service's or, if none runs, those that it would start with.
+func (in *invocation) showSettings() error {
+	answer, err := in.client().Call(context.Background(), http.MethodGet, "settings", nil)
+	if errors.Is(err, control.ErrNotRunning) {
+		if answer, err = jsonx.Root(control.MarshalSettings(in.settings)), nil; in.faults != nil {
+			err = usageError{in.faults}
+		}
+	}
+	if err != nil {
+		return err
+	}
+	for entry := range answer.Objects("settings") {
+		if slices.Contains(in.words, entry.String("key")) {
+			in.print(entry, func(jsonx.Object) { printLine("%s", entry.String("value")) })
+			return nil
+		}
+	}
+	if len(in.words) > 0 {
+		return usagef("there is no setting %s", text.Quote(in.words[0]))
+	}
+	in.print(answer, func(jsonx.Object) {
+		for entry := range answer.Objects("settings") {
+			printLine("%-50s # %s", entry.String("key")+" = "+entry.String("value"), entry.String("source"))
+		}
+		for _, warning := range answer.Strings("warnings") {
+			printLine("# %s", warning)
+		}
+	})
+	return nil
+}
+
+func (in *invocation) set() error {
+	if i := slices.IndexFunc(in.words, func(word string) bool { return !strings.Contains(word, "=") }); i >= 0 {
+		return usagef("word %d is not KEY=VALUE", i+1) // it may be half of a password
+	}
+	return in.changeSettings(func(w *jsonx.Writer, word string) {
+		key, value, _ := strings.Cut(word, "=")
+		w.Member(jsonx.AppendString(nil, key), jsonx.AppendString(nil, value))
+	})
+}
+
+func (in *invocation) unset() error {
+	return in.changeSettings(func(w *jsonx.Writer, key string) { w.Member(jsonx.AppendString(nil, key), jsonx.Value("null")) })
+}
+
+func (in *invocation) changeSettings(add func(w *jsonx.Writer, word string)) error {
+	body := jsonx.Marshal(func(w *jsonx.Writer) {
+		for _, word := range in.words {
+			add(w, word)
+		}
+	})
+	return in.call(http.MethodPatch, "settings", body, func(answer jsonx.Object) {
+		if answer.Bool("restart") {
+			fmt.Println("Saved. The service starts afresh as soon as it is not installing.")
+		} else {
+			fmt.Println("Saved, and in effect.")
+		}
+	})
+}
