@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"sm-agent/agent/host"
+	"sm-agent/agent/internal/selfupdate"
 	"sm-agent/agent/settings"
 	"sm-agent/internal/jsonx"
 	"sm-agent/internal/logx"
@@ -123,6 +124,9 @@ func (in *invocation) dispatch(args []string) (err error) {
 		return usagef("usage: sm-agent %s %s", c.name, c.usage)
 	}
 
+	if c.name == "run" {
+		selfupdate.UseOneProcessor()
+	}
 	flags := map[string]string{}
 	for key, value := range in.options {
 		if key != "json" && !slices.ContainsFunc(c.options, func(o option) bool { return o.name == key }) {

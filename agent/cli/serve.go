@@ -60,17 +60,17 @@ func (in *invocation) serve() error {
 
 // serveAs runs the service, and reports whether it is to start afresh.
 func (in *invocation) serveAs(ctx context.Context, process *selfupdate.Process) (leave bool, err error) {
-	tuneMemory()
 	for _, warning := range settings.UnknownVariables(os.Environ()) {
 		logx.Warnf("%v", warning)
 	}
 	for _, warning := range in.settings.Warnings() {
 		logx.Warnf("%s", warning)
 	}
-	narrator, tracker := newNarrator(), new(control.Tracker)
+	gardener, tracker := newGardener(), new(control.Tracker)
 	a, err := in.assemble(func(e proto.Event) {
 		tracker.Observe(e)
-		narrator.tell(e)
+		gardener.observe(e)
+		narrate(e)
 	})
 	if err != nil {
 		return false, err

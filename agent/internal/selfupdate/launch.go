@@ -129,7 +129,7 @@ func record(store *fsstate.Store, s *state) {
 }
 
 func (p *Process) slotEnviron(environ []string) []string {
-	return append(environ, installedVariable+"="+p.installed, baseVariable+"="+p.base)
+	return append(withOneProcessor(environ), installedVariable+"="+p.installed, baseVariable+"="+p.base)
 }
 
 // execute keeps the process id, and with it the service manager's watchdog.
@@ -139,7 +139,7 @@ func execute(path string, environ []string) error {
 }
 
 // Restart starts the installed binary afresh, in this process. It only returns an error.
-func (p *Process) Restart() error { return execute(p.installed, os.Environ()) }
+func (p *Process) Restart() error { return execute(p.installed, withOneProcessor(os.Environ())) }
 
 // Started says that this binary's own code has brought it up, so that the start
 // does not count against it.

@@ -3,23 +3,14 @@ package cli
 import (
 	"fmt"
 	"strings"
-	"time"
 
 	"sm-agent/agent/internal/notify"
 	"sm-agent/internal/logx"
 	"sm-agent/proto"
 )
 
-// narrator turns the service's events into log lines and systemd's status line.
-type narrator struct {
-	rest *time.Timer // gives memory back once the work has paused
-}
-
-func newNarrator() *narrator {
-	return &narrator{rest: time.AfterFunc(restAfter, releaseMemory)}
-}
-
-func (n *narrator) tell(e proto.Event) {
+// narrate turns an event of the service into a log line and systemd's status line.
+func narrate(e proto.Event) {
 	line := describe(e)
 	switch e.Type {
 	case proto.OperationFailed, proto.ConnectionDown, proto.SelfUpdateRolledBack:
@@ -33,7 +24,6 @@ func (n *narrator) tell(e proto.Event) {
 	switch e.Type {
 	case proto.OperationSucceeded, proto.OperationFailed:
 		notify.Status("Idle; last: " + line)
-		n.rest.Reset(restAfter)
 	case proto.OperationExecuting, proto.BatchStarted, proto.ModuleStarted, proto.WindowWaiting,
 		proto.DownloadStarted, proto.DownloadResumed, proto.DownloadProgress, proto.DownloadPaused:
 		notify.Status(line)
