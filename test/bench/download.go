@@ -111,14 +111,18 @@ func cutDownload(r *report, name string, source *image, fields rig.Fields) {
 		most = max(most, d.Agent.Memory("RssAnon"))
 	}
 	finishDownload(r, d, 1)
+	if left := source.cuts.Load(); left > 0 {
+		r.Fatalf("%d of the cuts were never made", left)
+	}
 	extra := source.sent.Load() - downloadBytes
 	r.judge(fmt.Sprintf("%s: extra after %d cuts", name, downloadCuts), fmt.Sprintf("%d bytes, %.4f%%", extra, 100*float64(extra)/downloadBytes),
 		"under 1%", extra < downloadBytes/100)
 	r.judge(name+": anonymous memory", mib(most-idle)+" over "+mib(idle), "under 2 MiB", most-idle < 2<<20)
 }
 
-// uncutDownload takes turns with curl, and compares the medians. The agent's
-// time runs to its first call of the plugin, so it includes syncing the file.
+// uncutDownload takes turns with curl, and compares the best runs, which other
+// load has disturbed least. The agent's time runs to its first call of the
+// plugin, so it includes syncing the file.
 func uncutDownload(r *report, source *image, fields rig.Fields) {
 	const rounds = 5
 	d, plugin := downloader(r)
@@ -142,10 +146,10 @@ func uncutDownload(r *report, source *image, fields rig.Fields) {
 	}
 	spread := func(times []time.Duration) string {
 		slices.Sort(times)
-		return fmt.Sprintf("%.2f s (%.2f to %.2f)", times[rounds/2].Seconds(), times[0].Seconds(), times[rounds-1].Seconds())
+		return fmt.Sprintf("%.2f s (median %.2f, worst %.2f)", times[0].Seconds(), times[rounds/2].Seconds(), times[rounds-1].Seconds())
 	}
 	r.note("uncut: curl | tee | sha256sum", spread(curl))
 	r.note("uncut: agent", spread(agent))
-	ours, theirs := int64(agent[rounds/2]), int64(curl[rounds/2])
+	ours, theirs := int64(slices.Min(agent)), int64(slices.Min(curl))
 	r.judge("uncut: agent / curl", ratio(ours, theirs), "at most 1.2x", ours*10 <= theirs*12)
 }

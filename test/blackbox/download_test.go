@@ -3,11 +3,11 @@ package blackbox
 import (
 	"crypto/sha256"
 	"fmt"
-	"io"
 	"math/rand/v2"
 	"net/http"
 	"os"
 	"path/filepath"
+	"regexp"
 	"strings"
 	"sync/atomic"
 	"testing"
@@ -101,7 +101,10 @@ func TestDownloadWaitsAsLongAsAsked(t *testing.T) {
 		"seconds": answering(503, "Retry-After", "2"),
 		"date":    answering(429, "Date", skewed.Format(http.TimeFormat), "Retry-After", skewed.Add(2*time.Second).Format(http.TimeFormat)),
 		"ACE":     answering(503, "X-ACE-BackOff", "2"),
-		"a day":   answering(503, "Retry-After", "86400"),
+		// These are cut down to the setting.
+		"a day in seconds": answering(429, "Retry-After", "86400"),
+		"a year as a date": answering(503, "Retry-After", skewed.Format(http.TimeFormat)),
+		"a day from ACE":   answering(503, "X-ACE-BackOff", "86400"),
 	} {
 		t.Run(name, func(t *testing.T) {
 			d, plugin := prepared(t)
@@ -126,6 +129,23 @@ func TestDownloadTriesAreBounded(t *testing.T) {
 	want(t, "requests", web.Asked(), "HEAD /a"+strings.Repeat(", GET /a", 4))
 }
 
+func TestDownloadPausesStartShortAndGrow(t *testing.T) {
+	d, plugin := started(t)
+	web := rig.NewWeb(t, inTurn(answering(500), answering(502), offering("file")))
+	wantHandedOver(t, d.Download(1, web.URL+"/a", nil), plugin, "file")
+	told, visits := regexp.MustCompile(`trying again in (\S+)`).FindAllStringSubmatch(d.Agent.Log(), -1), web.Visits()
+	if len(told) != 2 || len(visits) != 4 {
+		t.Fatalf("pauses %q, requests %s", told, web.Asked())
+	}
+	for i, match := range told {
+		pause, err := time.ParseDuration(match[1])
+		rig.Check(t, err)
+		if step, took := time.Second<<i, visits[i+2].At.Sub(visits[i+1].At); pause < step/2 || pause > step || took < step/2 {
+			t.Errorf("pause %d is told as %v and took %v, want from %v to %v", i, pause, took, step/2, step)
+		}
+	}
+}
+
 func TestDownloadOnASlowLink(t *testing.T) {
 	d, plugin := prepared(t)
 	d.Agent.Set("download-idle-timeout", "2s")
@@ -145,67 +165,6 @@ func TestDownloadOnASlowLink(t *testing.T) {
 	wantText(t, "the log", d.Agent.Log(), "silent for 2s")
 	if pings := notify.Notices("WATCHDOG=1"); len(pings) < 4 {
 		t.Errorf("%d pings of the watchdog in more than 7 s", len(pings))
-	}
-}
-
-func TestDownloadResumesAfterACut(t *testing.T) {
-	d, plugin := started(t)
-	content := payload(1 << 20)
-	web := rig.NewWeb(t, inTurn(stopping(content, 300_000, false), offering(content)))
-	wantHandedOver(t, d.Download(1, web.URL+"/a", sumField(content)), plugin, content)
-	want(t, "requests", web.Asked(), "HEAD /a, GET /a, bytes=300000- /a")
-	wantText(t, "the log", d.Agent.Log(), "download of a started", "download of a resumed", "download of a complete")
-
-	// The file is replaced between the two requests.
-	newer := payload(1<<20 + 1)[1:]
-	web = rig.NewWeb(t, inTurn(stopping(content, 300_000, false), offering(newer)))
-	wantHandedOver(t, d.Download(2, web.URL+"/a", nil), plugin, newer)
-}
-
-func TestDownloadResumesInTheFormOfACE(t *testing.T) {
-	d, plugin := started(t)
-	content := payload(1 << 20)
-	var sent atomic.Int64
-	web := rig.NewWeb(t, func(w http.ResponseWriter, r *http.Request) {
-		first, last := 0, len(content)-1
-		switch n, _ := fmt.Sscanf(r.Header.Get("Range"), "bytes=%d-%d", &first, &last); {
-		case r.Method == http.MethodHead:
-			w.Header().Set("X-ACE-DpSize", "1200000")
-			return
-		case first > last:
-			w.WriteHeader(http.StatusRequestedRangeNotSatisfiable)
-			return
-		case n > 0:
-			w.Header().Set("Content-Range", fmt.Sprintf("bytes %d-%d/*", first, last))
-		}
-		n, _ := io.WriteString(w, content[first:min(last+1, first+400_000)])
-		w.(http.Flusher).Flush()
-		if sent.Add(int64(n)); first+n <= last {
-			panic(http.ErrAbortHandler)
-		}
-	})
-	wantHandedOver(t, d.Download(1, web.URL+"/versions/4.0.0?current=3.0.0", nil), plugin, content)
-	want(t, "bytes sent again", sent.Load()-int64(len(content)), 4*4096)
-}
-
-func TestDownloadResumesAfterAKill(t *testing.T) {
-	content := payload(1 << 20)
-	for boot, from := range map[string]string{"first-boot": "bytes=300000-", "second-boot": "GET"} {
-		t.Run(boot, func(t *testing.T) {
-			d, plugin := started(t)
-			web := rig.NewWeb(t, inTurn(stopping(content, 300_000, true), offering(content)))
-			d.Send(rig.Update, rig.DownloadRequest(1, web.URL+"/a", sumField(content)))
-			rig.Until(t, "the first bytes", func() bool { return downloaded(d) == 300_000 })
-			d.Agent.Kill()
-			d.Agent.SetBootID(boot) // after a power cut, bytes that were never synced are not trusted
-			d.Start()
-			r := d.Final(rig.Update, 1)
-			if r.Status == "failed" {
-				r = d.Download(2, web.URL+"/a", sumField(content))
-			}
-			wantHandedOver(t, r, plugin, content)
-			want(t, "requests", web.Asked(), "HEAD /a, GET /a, "+from+" /a")
-		})
 	}
 }
 

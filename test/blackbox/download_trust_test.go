@@ -23,6 +23,19 @@ func logins(web *rig.Web) string {
 	return strings.Join(all, ", ")
 }
 
+// wantSecretsKept stops the agent, and looks in its log and in all that it has stored.
+func wantSecretsKept(t *testing.T, d *rig.Device, secrets ...string) {
+	t.Helper()
+	d.Agent.WaitForgotten()
+	d.Agent.Stop()
+	for _, secret := range secrets {
+		wantNoText(t, "the log", d.Agent.Log(), secret)
+		for name := range rig.Files(d.Agent.StateDir) {
+			wantNoText(t, name, rig.ReadFile(t, d.Agent.StateDir+"/"+name), secret)
+		}
+	}
+}
+
 func TestDownloadLoginsReachOnlyTheirHost(t *testing.T) {
 	d, plugin := prepared(t)
 	second := rig.NewWeb(t, offering("file"))
@@ -50,7 +63,24 @@ func TestDownloadLoginsReachOnlyTheirHost(t *testing.T) {
 	other := rig.NewWeb(t, answering(http.StatusUnauthorized))
 	wantFailure(t, d.Download(5, other.URL+"/?key=hunter2", nil), "401", "download-host is for another port")
 	want(t, "logins at another port", logins(other), "")
-	wantNoText(t, "the log", d.Agent.Log(), "hunter2")
+	wantSecretsKept(t, d, "hunter2", "dTpodW50ZXIy", "djpodW50ZXIy")
+}
+
+func TestDownloadWithABasicLoginFromTheSettings(t *testing.T) {
+	d, plugin := prepared(t)
+	content := payload(200_000)
+	web := rig.NewWeb(t, inTurn(stopping(content, 100_000, false), offering(content), answering(http.StatusUnauthorized)))
+	d.Agent.Set("log-level", "debug")
+	d.Agent.Set("download-host", web.Host)
+	d.Agent.Set("download-username", "u")
+	d.Agent.Set("download-password", "hunter2")
+	start(d)
+	wantHandedOver(t, d.Download(1, web.URL+"/a", sumField(content)), plugin, content)
+	r := d.Download(2, web.URL+"/b", nil)
+	wantFailure(t, r, "401", web.Host)
+	wantNoText(t, "the response", r.Text, "hunter2")
+	want(t, "logins", logins(web), "Basic dTpodW50ZXIy, Basic dTpodW50ZXIy, Basic dTpodW50ZXIy")
+	wantSecretsKept(t, d, "hunter2", "dTpodW50ZXIy")
 }
 
 func TestDownloadWithAPrivateCAAndAClientCertificate(t *testing.T) {
@@ -144,7 +174,7 @@ func TestDownloadThroughAProxy(t *testing.T) {
 	start(d)
 	wantFailure(t, d.Download(4, local.URL, nil), "407", "proxy")
 	wantFailure(t, d.Download(5, "https://files.test/a", nil), "407", proxy.Host)
-	wantNoText(t, "the log", d.Agent.Log(), "hunter2")
+	wantSecretsKept(t, d, "hunter2", "dTpodW50ZXIy")
 }
 
 func TestDownloadSignatures(t *testing.T) {
