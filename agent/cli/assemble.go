@@ -38,7 +38,7 @@ type assembly struct {
 }
 
 func (a *assembly) close() {
-	a.events.Close()
+	within(lastWords, a.events.Close) // the disk may be hanging
 	a.Store.Close()
 }
 
