@@ -150,7 +150,7 @@ func decode(response *http.Response, name string) (content io.Reader, decoded bo
 	}
 	raw := bufio.NewReader(response.Body)
 	start, err := raw.Peek(1024)
-	if err != nil && err != io.EOF {
+	if err != nil && err != io.EOF { //nolint:errorlint // only a bare EOF is a clean end
 		return nil, false, err
 	}
 	if !bytes.HasPrefix(start, []byte(gzipMagic)) || isGzipName(name) && !holdsGzip(start) {

@@ -158,7 +158,7 @@ type body struct {
 
 func (b *body) Read(p []byte) (int, error) {
 	n, err := b.content.Read(p)
-	if err != nil && err != io.EOF {
+	if err != nil && err != io.EOF { //nolint:errorlint // only a bare EOF is a clean end
 		err = b.link.readFailure()
 	}
 	return n, err
