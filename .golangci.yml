@@ -21,6 +21,7 @@ linters:
         - (*os.File).Close
         - (*os.Root).Close
         - (net.Conn).Close
+        - (*net.UnixConn).Close
         - (net.Listener).Close
         - fmt.Fprint
         - fmt.Fprintf

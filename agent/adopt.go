@@ -14,7 +14,7 @@ import (
 
 const (
 	progressNote = "progress"
-	interrupted  = "The operation was interrupted: the agent or the device stopped while it was running"
+	interrupted  = "operation was interrupted: the agent or the device stopped while it was running"
 )
 
 // Start takes up the stored operations of the ports that have been made. From
@@ -77,7 +77,7 @@ func (e *Engine) adoptLocked(port *Port, record *fsstate.Record) {
 }
 
 func (e *Engine) interruptedLocked(j *job, record *fsstate.Record) {
-	reason := interrupted
+	reason := "The " + interrupted
 	if j.installs() && e.policy.Resumes > 0 && record.Phase == fsstate.Running && len(record.Operation.Groups) > 0 {
 		if record.Resumes < e.policy.Resumes {
 			_, j.committed = e.progress(j.number)

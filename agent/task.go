@@ -132,7 +132,7 @@ func (t *task) begin() (err error) {
 		t.job.resumed = false
 		t.record.Resumes++
 		if t.save(fsstate.Running) != nil {
-			return errors.New(interrupted) // uncounted, it could be resumed for ever
+			return errors.New("the " + interrupted) // uncounted, it could be resumed for ever
 		}
 	case t.record.Phase == fsstate.Queued:
 		if err := t.save(fsstate.Running); err != nil && t.op.Changes() {

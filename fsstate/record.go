@@ -116,7 +116,7 @@ func (r *Record) encode(out io.Writer) error {
 		w.OptString("id", string(r.Operation.ID))
 		w.OptString("digest", r.Digest)
 		w.OptString("bootId", r.BootID)
-		r.Control.write(w)
+		r.write(w)
 		w.OptInt("done", int64(r.Done))
 		w.OptInt("resumes", int64(r.Resumes))
 		w.OptInt("contextSize", int64(len(r.Context)))

@@ -2,6 +2,7 @@ package cli
 
 import (
 	"context"
+	"fmt"
 	"os"
 	"os/signal"
 	"slices"
@@ -126,6 +127,11 @@ func (in *invocation) makeFronts(a *assembly) (fronts []agent.Front, err error) 
 			return nil, err
 		} else if front != nil {
 			fronts = append(fronts, front)
+		}
+	}
+	for _, name := range in.settings.Fronts() {
+		if !a.Engine.HasPort(name) {
+			return nil, fmt.Errorf("the settings turn the front %s on, but this binary was built without it", name)
 		}
 	}
 	return fronts, nil

@@ -103,7 +103,10 @@ func (in *invocation) events() error {
 	}
 	take := func(line jsonx.Object) error {
 		e, err := proto.ParseEvent(line.Value)
-		return cmp.Or(err, show(&e))
+		if err != nil {
+			return err
+		}
+		return show(&e)
 	}
 	for reached := false; ; time.Sleep(200 * time.Millisecond) {
 		err := in.client().Stream(context.Background(), http.MethodGet, fmt.Sprintf("events?after=%d&follow=%t", after, in.has("follow")), nil, take)

@@ -59,6 +59,17 @@ type Settings struct {
 	origins
 }
 
+// Fronts returns the names of the fronts that are turned on.
+func (s *Settings) Fronts() (names []string) {
+	if s.Broker.URL != "" {
+		names = append(names, s.Dialects...)
+	}
+	if s.C8y.On() {
+		names = append(names, "c8y")
+	}
+	return names
+}
+
 // Download says how files are fetched.
 type Download struct {
 	// MaxSize is in bytes, and Rate in bytes a second. 0 is no limit.
@@ -162,7 +173,7 @@ func (s *Settings) table() []setting {
 		{"broker-cert", "", path(&s.Broker.TLS.Cert), "PEM file of the client certificate"},
 		{"broker-key", "", path(&s.Broker.TLS.Key), "PEM file of its key"},
 		{"broker-keepalive", "60s", duration(&s.Broker.KeepAlive, time.Second, 18*time.Hour), "MQTT keep-alive"},
-		{"dialects", "tedge", choices(&s.Dialects, "tedge"), "protocols on the local broker"},
+		{"dialects", "tedge", choices(&s.Dialects, "tedge", "te", "draft"), "protocols on the local broker: any of tedge, te, draft"},
 		{"service-name", "tedge-agent", topicLevel(&s.ServiceName), "the agent's name in health topics"},
 		{"on-busy", "ignore", either(&s.QueueWhenBusy, "ignore", "queue"), "ignore or queue an update on tedge/commands that comes during another"},
 

@@ -47,7 +47,7 @@ type front struct {
 // New makes the front, if the dialect tedge is on and there is a broker.
 func New(h *host.Host) (agent.Front, error) {
 	s := h.Settings
-	if s.Broker.URL == "" || !slices.Contains(s.Dialects, name) {
+	if !built || !slices.Contains(s.Fronts(), name) {
 		return nil, nil
 	}
 	f := &front{host: h, port: h.Engine.Port(name), healthTopic: "tedge/health/" + s.ServiceName, healthAsked: mqtt.NewSignal()}

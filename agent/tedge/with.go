@@ -1,0 +1,5 @@
+//go:build !no_tedge
+
+package tedge
+
+const built = true
