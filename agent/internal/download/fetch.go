@@ -8,6 +8,7 @@ import (
 	"io"
 	"net/url"
 	"os"
+	"runtime"
 	"strconv"
 	"syscall"
 	"time"
@@ -24,6 +25,8 @@ const (
 	bufferBytes = 128 << 10
 	// roomStep is how much is written before the free space is looked at again.
 	roomStep = 4 << 20
+	// collectStep is how much is written between two calls of collect.
+	collectStep = 32 << 20
 )
 
 // fetch is one call of Fetch.
@@ -244,6 +247,9 @@ func (f *fetch) write(p []byte) error {
 	if err := f.withSpace(func() error { return f.append(p) }); err != nil {
 		return err
 	}
+	if f.have%collectStep < int64(len(p)) {
+		collect()
+	}
 	if f.measure(); f.due(time.Now()) {
 		f.tell(proto.DownloadProgress, "")
 	}
@@ -258,3 +264,7 @@ func (f *fetch) withSpace(change func() error) error {
 	}
 	return own(err)
 }
+
+// collect frees what TLS leaves behind with each connection and each record.
+// Whatever GOGC says, the runtime would let 1 MiB of that pile up.
+func collect() { runtime.GC() }

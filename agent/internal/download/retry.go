@@ -101,6 +101,7 @@ func (f *fetch) persist(ctx context.Context, u *url.URL, try func(context.Contex
 		if err := own(f.flush()); err != nil {
 			return err
 		}
+		collect()
 		if err := backoff.Sleep(ctx, pause); err != nil {
 			return err
 		}
