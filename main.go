@@ -7,6 +7,7 @@ package main
 import (
 	"os"
 
+	"sm-agent/agent/c8y"
 	"sm-agent/agent/cli"
 	"sm-agent/agent/host"
 	"sm-agent/agent/tedge"
@@ -19,8 +20,9 @@ var version = "0.0.0-dev"
 
 func main() {
 	os.Exit(cli.Main(cli.Parts{
-		Version: version,
-		Fronts:  []host.NewFront{tedge.New},
+		Version:  version,
+		Fronts:   []host.NewFront{tedge.New, c8y.New},
+		Commands: c8y.Commands(),
 		PackageManagers: []cli.PackageManager{
 			{Name: "apt", Present: apt.Present, New: apt.New},
 			{Name: "opkg", Present: opkg.Present, New: opkg.New},

@@ -23,6 +23,8 @@ import (
 type Parts struct {
 	Version string
 	Fronts  []host.NewFront
+	// Commands are further verbs.
+	Commands []host.Command
 	// PackageManagers are the choices for the setting builtin-plugins.
 	PackageManagers []PackageManager
 	// Plugins are always on.
@@ -112,7 +114,7 @@ func (in *invocation) dispatch(args []string) (err error) {
 	if name == "help" || name == "" {
 		return in.help(name)
 	}
-	c, err := findCommand(name)
+	c, err := in.findCommand(name)
 	if err != nil {
 		return err
 	}
@@ -124,7 +126,7 @@ func (in *invocation) dispatch(args []string) (err error) {
 		return usagef("usage: sm-agent %s %s", c.name, c.usage)
 	}
 
-	if c.name == "run" {
+	if c.service {
 		selfupdate.UseOneProcessor()
 	}
 	flags := map[string]string{}
@@ -139,7 +141,7 @@ func (in *invocation) dispatch(args []string) (err error) {
 	if in.settings.FlagFaults() != nil && !c.tolerant {
 		return usageError{in.faults}
 	}
-	setLogLevel(in.settings, c.name == "run")
+	setLogLevel(in.settings, c.service)
 	return c.run(in)
 }
 

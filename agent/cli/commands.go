@@ -15,6 +15,7 @@ type command struct {
 	options              []option
 	// tolerant commands run even if a flag is wrong.
 	tolerant bool
+	service  bool
 	run      func(*invocation) error
 }
 
@@ -22,12 +23,12 @@ type option struct {
 	name, value, help string
 }
 
-func commands() []command {
+func (in *invocation) commands() []command {
 	typ := option{"type", "TYPE", "the software type, if not the default"}
 	detach := option{"detach", "", "leave it to the service, and print the operation's number"}
 	critical := option{"critical", "", "go ahead of waiting updates, and over the install window"}
-	return []command{
-		{name: "run", summary: "run the service", tolerant: true, run: (*invocation).serve},
+	all := []command{
+		{name: "run", summary: "run the service", service: true, tolerant: true, run: (*invocation).serve},
 		{name: "list", summary: "show the installed software", run: (*invocation).list},
 		{
 			name: "install", usage: "NAME[=VERSION]...", summary: "install software",
@@ -70,11 +71,15 @@ func commands() []command {
 		{name: "doctor", summary: "check the set-up, and say how to mend it", tolerant: true, run: (*invocation).doctor},
 		{name: "version", summary: "print the version", tolerant: true, run: (*invocation).version},
 	}
+	for _, c := range in.Commands {
+		all = append(all, extraCommand(c))
+	}
+	return all
 }
 
-func findCommand(name string) (command, error) {
+func (in *invocation) findCommand(name string) (command, error) {
 	var names []string
-	for _, c := range commands() {
+	for _, c := range in.commands() {
 		if names = append(names, c.name); c.name == name {
 			return c, nil
 		}
@@ -90,7 +95,7 @@ func (in *invocation) help(word string) error {
 	case topic == "settings":
 		printSettingsHelp()
 	case topic != "":
-		c, err := findCommand(topic)
+		c, err := in.findCommand(topic)
 		if err != nil {
 			return err
 		}
@@ -98,14 +103,14 @@ func (in *invocation) help(word string) error {
 	case word == "" && !in.has("help"):
 		return usagef("a command is needed; see sm-agent --help")
 	default:
-		printOverview()
+		in.printOverview()
 	}
 	return nil
 }
 
-func printOverview() {
+func (in *invocation) printOverview() {
 	fmt.Print("sm-agent installs, removes and lists the software of this device.\n\nUsage: sm-agent COMMAND [OPTION]...\n\nCommands:\n")
-	for _, c := range commands() {
+	for _, c := range in.commands() {
 		fmt.Printf("  %-27s %s\n", c.name+" "+c.usage, c.summary)
 	}
 	fmt.Print(`
@@ -125,7 +130,7 @@ func (c command) printHelp() {
 	for _, o := range append(c.options, option{"json", "", "print JSON"}) {
 		fmt.Printf("  --%-20s %s\n", o.name+" "+o.value, o.help)
 	}
-	if c.name == "run" {
+	if c.service {
 		fmt.Println()
 		printSettingsHelp()
 	} else {

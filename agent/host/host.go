@@ -6,6 +6,7 @@ import (
 	"context"
 	"crypto/tls"
 	"net"
+	"net/url"
 
 	"sm-agent/agent"
 	"sm-agent/agent/settings"
@@ -25,6 +26,30 @@ type Host struct {
 	Identity   Identity
 	Discovery  Discovery
 	Connection Connection
+	// Logins are asked, in turn, about a download that has no other. A front adds its own as it is made.
+	Logins []Login
+}
+
+// Woken returns a channel that is closed when the controller asks the fronts to connect and look for work.
+func (h *Host) Woken() <-chan struct{} {
+	if h.Engine == nil {
+		return nil
+	}
+	return h.Engine.Woken()
+}
+
+// Login returns the Authorization header for a URL, or "". It must give a secret
+// only to that secret's own host: it is asked about the targets of redirects too.
+// refused says that the server has just answered 401. After an error the download is tried again.
+type Login func(ctx context.Context, u *url.URL, refused bool) (string, error)
+
+// Command is a verb that a front adds to the command line. It has one of Run and Serve.
+type Command struct {
+	Name, Summary string
+	// Run gets a host with no store and no engine.
+	Run func(h *Host, asJSON bool) error
+	// Serve makes a front that runs as a service by itself. Its host has a store, and no engine.
+	Serve NewFront
 }
 
 // NewFront makes a front, and the engine's port for it. It returns nil if the
@@ -36,8 +61,9 @@ type Service string
 
 // The services.
 const (
-	Broker   Service = "broker"
-	Download Service = "download"
+	Broker     Service = "broker"
+	Download   Service = "download"
+	Cumulocity Service = "c8y"
 )
 
 // Identity names the device.

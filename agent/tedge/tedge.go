@@ -18,24 +18,9 @@ import (
 	"sm-agent/proto"
 )
 
-const (
-	name = "tedge"
-
-	requests     = "tedge/commands/req/"
-	responses    = "tedge/commands/res/"
-	capabilities = "tedge/capabilities/"
-	healthChecks = "tedge/health-check"
-)
+const name = "tedge"
 
 var kinds = [...]proto.Kind{proto.KindList, proto.KindUpdate, proto.KindSync, proto.KindRestart}
-
-// command is the end of the topics for a kind of operation.
-func command(kind proto.Kind) string {
-	if kind == proto.KindRestart {
-		return "control/restart"
-	}
-	return "software/" + string(kind)
-}
 
 type front struct {
 	host        *host.Host
@@ -50,26 +35,26 @@ func New(h *host.Host) (agent.Front, error) {
 	if !built || !slices.Contains(s.Fronts(), name) {
 		return nil, nil
 	}
-	f := &front{host: h, port: h.Engine.Port(name), healthTopic: "tedge/health/" + s.ServiceName, healthAsked: mqtt.NewSignal()}
+	f := &front{host: h, port: h.Engine.Port(name), healthTopic: proto.TedgeHealth + s.ServiceName, healthAsked: mqtt.NewSignal()}
 	down := f.health(fmt.Sprintf(`{"status":"down","pid":%d}`, os.Getpid()))
 	link := &mqtt.Link{
 		Host: h, Front: name, Service: host.Broker, Broker: s.Broker,
 		Will: &down, Handle: f.handle, Serve: f.serve,
-		Filters: []string{healthChecks, healthChecks + "/" + s.ServiceName},
+		Filters: []string{proto.TedgeHealthCheck, proto.TedgeHealthCheck + "/" + s.ServiceName},
 	}
 	for _, kind := range kinds {
-		link.Filters = append(link.Filters, requests+command(kind))
-		link.Echoes = append(link.Echoes, responses+command(kind))
+		link.Filters = append(link.Filters, proto.TedgeRequests+kind.TedgeCommand())
+		link.Echoes = append(link.Echoes, proto.TedgeResponses+kind.TedgeCommand())
 	}
 	return link, nil
 }
 
 func (f *front) handle(m mqtt.Message) {
-	if strings.HasPrefix(m.Topic, healthChecks) {
+	if strings.HasPrefix(m.Topic, proto.TedgeHealthCheck) {
 		f.healthAsked.Raise()
 		return
 	}
-	i := slices.IndexFunc(kinds[:], func(kind proto.Kind) bool { return m.Topic == requests+command(kind) })
+	i := slices.IndexFunc(kinds[:], func(kind proto.Kind) bool { return m.Topic == proto.TedgeRequests+kind.TedgeCommand() })
 	if i < 0 || len(m.Payload) == 0 { // an empty message clears a retained one
 		logx.Debugf("%s: nothing to do for a message on %s", name, m.Topic)
 		return
@@ -97,7 +82,7 @@ func (f *front) serve(ctx context.Context, s *mqtt.Session) error {
 	send := func(ctx context.Context, r *agent.Report) error {
 		return s.PublishResult(ctx, &r.Result, func(result *proto.Result) mqtt.Outgoing {
 			return mqtt.Outgoing{
-				Topic: responses + command(r.Operation.Kind),
+				Topic: proto.TedgeResponses + r.Operation.Kind.TedgeCommand(),
 				Body:  func(w io.Writer) error { return proto.WriteResponse(w, r.Operation.ID, result) },
 			}
 		})
@@ -110,7 +95,7 @@ func (f *front) serve(ctx context.Context, s *mqtt.Session) error {
 		declared = true
 		for _, kind := range kinds {
 			if kind != proto.KindRestart && err == nil {
-				err = s.Publish(ctx, mqtt.Outgoing{Topic: capabilities + command(kind), Body: mqtt.Text("")})
+				err = s.Publish(ctx, mqtt.Outgoing{Topic: proto.TedgeCapabilities + kind.TedgeCommand(), Body: mqtt.Text("")})
 			}
 		}
 		return err

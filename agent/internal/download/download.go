@@ -34,16 +34,9 @@ type Downloader struct {
 
 	mu       sync.Mutex // guards the fields below
 	settings settings.Download
-	tokens   TokenSource
 }
 
 var _ agent.Fetcher = (*Downloader)(nil)
-
-// TokenSource returns a bearer token for a URL, or "" for none. It must give a
-// token only to that token's own host: it is asked about mirrors and the targets
-// of redirects too. refused says that the server has just answered 401. Its
-// error is logged, and the download is tried again.
-type TokenSource = func(ctx context.Context, u *url.URL, refused bool) (bearer string, err error)
 
 // New returns a downloader. It writes nothing until it is used.
 func New(h *host.Host) *Downloader {
@@ -60,13 +53,6 @@ func (d *Downloader) SetSettings(s settings.Download) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	d.settings = s
-}
-
-// SetTokenSource sets what is asked for a request that has no other login.
-func (d *Downloader) SetTokenSource(source TokenSource) {
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	d.tokens = source
 }
 
 func (d *Downloader) current() settings.Download {

@@ -86,11 +86,11 @@ func TestMirrors(t *testing.T) {
 
 func TestWhoGetsWhichLogin(t *testing.T) {
 	d := newDevice(t)
-	d.SetTokenSource(func(_ context.Context, u *url.URL, refused bool) (string, error) {
+	d.host.Logins = append(d.host.Logins, func(_ context.Context, u *url.URL, refused bool) (string, error) {
 		if u.Host != "cloud.test" {
 			return "", nil
 		}
-		return fmt.Sprint("refused-", refused), nil
+		return fmt.Sprint("Bearer refused-", refused), nil
 	})
 	for _, c := range []struct{ setting, url, bearer, asked, want string }{
 		{"", "https://a.test/x", "own", "https://A.test:443/x.minisig", "Bearer own"},

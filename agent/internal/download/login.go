@@ -51,17 +51,16 @@ func (o origin) login(ctx context.Context, u *url.URL, refused bool) (string, er
 	if own := cmp.Or(o.moduleLogin(), web.UserLogin(o.url)); own != "" && web.SameOrigin(u, o.url) {
 		return own, nil
 	}
-	o.mu.Lock()
-	s, tokens := o.settings, o.tokens
-	o.mu.Unlock()
+	s := o.current()
 	if set := authorization(s.Token, s.Username, s.Password); set != "" && isHost(s.Host, u) {
 		return set, nil
 	}
-	if tokens == nil {
-		return "", nil
+	for _, login := range o.host.Logins {
+		if header, err := login(ctx, u, refused); header != "" || err != nil {
+			return header, err
+		}
 	}
-	bearer, err := tokens(ctx, u, refused)
-	return authorization(bearer, "", ""), err
+	return "", nil
 }
 
 func (o origin) moduleLogin() string {

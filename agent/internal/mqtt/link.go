@@ -73,7 +73,7 @@ func (l *Link) Run(ctx context.Context) {
 	}
 	lastFault := ""
 	for attempt := 0; ctx.Err() == nil; attempt++ {
-		woken := l.Host.Engine.Woken()
+		woken := l.Host.Woken()
 		session, err := l.connect(ctx, attempt)
 		if err == nil {
 			began := time.Now()

@@ -16,7 +16,7 @@ func proxyFor(setting string, target *url.URL, getenv func(string) string) (*url
 		return strings.TrimSpace(cmp.Or(getenv(name), getenv(strings.ToUpper(name))))
 	}
 	source, value := "the proxy setting", setting
-	if setting == "" && !isLoopback(target.Hostname()) && !exempt(variable("no_proxy"), target) {
+	if setting == "" && !IsLoopback(target.Hostname()) && !exempt(variable("no_proxy"), target) {
 		if source = target.Scheme + "_proxy"; variable(source) == "" {
 			source = "all_proxy"
 		}
@@ -36,7 +36,8 @@ func proxyFor(setting string, target *url.URL, getenv func(string) string) (*url
 	return proxy, nil
 }
 
-func isLoopback(name string) bool {
+// IsLoopback reports whether a host name or address is this device.
+func IsLoopback(name string) bool {
 	name = strings.TrimSuffix(strings.ToLower(name), ".")
 	ip, _ := netip.ParseAddr(name) // a name gives the zero address
 	return ip.Unmap().IsLoopback() || name == "localhost" || strings.HasSuffix(name, ".localhost")

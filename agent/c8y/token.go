@@ -1,0 +1,127 @@
+package c8y
+
+import (
+	"context"
+	"encoding/base64"
+	"errors"
+	"net/url"
+	"strings"
+	"sync/atomic"
+	"time"
+
+	"sm-agent/agent/internal/mqtt"
+	"sm-agent/agent/internal/web"
+	"sm-agent/agent/settings"
+	"sm-agent/internal/jsonx"
+	"sm-agent/internal/logx"
+	"sm-agent/proto/smartrest"
+)
+
+const (
+	// tokenLife is how long a token is used. It is good for an hour.
+	tokenLife = 10 * time.Minute
+	tokenWait = 20 * time.Second
+	// binaries is where a tenant keeps its files.
+	binaries = "/inventory/binaries/"
+)
+
+// tokens gives the tenant's login to the tenant's own file host, and to no other.
+type tokens struct {
+	settings *settings.C8y
+	topic    string
+	session  atomic.Pointer[mqtt.Session]
+	last     atomic.Pointer[token]
+	arrived  mqtt.Signal
+}
+
+type token struct {
+	text string
+	at   time.Time
+}
+
+func (t *tokens) init(s *settings.C8y, prefix string) {
+	t.settings, t.topic, t.arrived = s, prefix+topicAskToken, mqtt.NewSignal()
+}
+
+func (t *tokens) receive(message string) {
+	for fields := range smartrest.Records(message) {
+		if len(fields) == 2 && fields[0] == "71" && fields[1] != "" {
+			t.last.Store(&token{fields[1], time.Now()})
+			t.arrived.Raise()
+		}
+	}
+}
+
+// login is a host.Login.
+func (t *tokens) login(ctx context.Context, u *url.URL, refused bool) (string, error) {
+	s := t.settings
+	known := false
+	if configured, err := url.Parse(s.HTTP); s.HTTP != "" {
+		if known = err == nil && web.SameOrigin(configured, u); !known {
+			return "", nil
+		}
+	} else if u.Scheme != "https" && !web.IsLoopback(u.Hostname()) {
+		return "", nil
+	} else if tenant, err := url.Parse(s.Tenant.URL); err == nil {
+		known = strings.EqualFold(tenant.Hostname(), u.Hostname())
+	}
+
+	switch password := !s.Bridge && s.Tenant.Username != ""; {
+	case password && known: // such a login gets no token
+		return web.Basic(s.Tenant.Username, s.Tenant.Password), nil
+	case password, !known && !strings.HasPrefix(u.Path, binaries):
+		return "", nil
+	}
+	bearer, err := t.get(ctx, refused)
+	if err != nil && (known || refused) {
+		return "", err
+	} else if err != nil {
+		logx.Warnf("%s: %v", name, err)
+	} else if known || names(bearer, u.Hostname()) {
+		return "Bearer " + bearer, nil
+	}
+	return "", nil
+}
+
+// names reports whether a token's claims name a host: the tenant's own, or its
+// alias by tenant id. Another tenant in the same domain is neither.
+func names(bearer, hostname string) bool {
+	parts := strings.Split(bearer, ".")
+	if len(parts) != 3 {
+		return false
+	}
+	text, _ := base64.RawURLEncoding.DecodeString(strings.TrimRight(parts[1], "=")) // then it is not JSON
+	claims, err := jsonx.Parse(text)
+	if err != nil {
+		return false
+	}
+	issuer, id := claims.Get("iss").Text(), claims.Get("ten").Text()
+	_, domain, _ := strings.Cut(issuer, ".")
+	return strings.EqualFold(issuer, hostname) || id != "" && strings.Contains(domain, ".") && strings.EqualFold(id+"."+domain, hostname)
+}
+
+func (t *tokens) get(ctx context.Context, renew bool) (string, error) {
+	old := t.last.Load()
+	if old != nil && !renew && time.Since(old.at) < tokenLife {
+		return old.text, nil
+	}
+	session := t.session.Load()
+	if session == nil {
+		return "", errors.New("there is no connection to Cumulocity to ask for a token")
+	}
+	// Not under ctx: to cut a publish short would end the connection.
+	if err := session.Publish(context.Background(), mqtt.Outgoing{Topic: t.topic, Body: mqtt.Text("")}); err != nil {
+		return "", err
+	}
+	ctx, cancel := context.WithTimeoutCause(ctx, tokenWait, errors.New("no token came from Cumulocity; it gives one only to a login by certificate"))
+	defer cancel()
+	for t.last.Load() == old {
+		select {
+		case <-t.arrived:
+		case <-time.After(time.Second): // another download may have taken the signal
+		case <-ctx.Done():
+			return "", context.Cause(ctx)
+		}
+	}
+	return t.last.Load().text, nil
+}
