@@ -1,10 +1,12 @@
-VERSION ?=
+# A source archive has its version in a file.
+VERSION ?= $(shell cat VERSION 2>/dev/null)
 TAGS ?=
 export VERSION TAGS
 
 PREFIX ?= /usr
 BINDIR ?= $(PREFIX)/bin
 UNITDIR ?= $(PREFIX)/lib/systemd/system
+DATADIR ?= $(PREFIX)/share
 CONF := $(DESTDIR)/etc/sm-agent/sm-agent.conf
 
 # What the tests run, as COMMAND[:PACKAGE]. The race detector needs a C compiler.
@@ -21,14 +23,22 @@ build:
 	scripts/build.sh bin/sm-agent
 
 dist:
-	scripts/cross-build.sh
+	@scripts/need.sh $(if $(MINISIGN_KEY),minisign) gzip
+	scripts/dist.sh
 
 # An existing binary is installed as it is, so that "make build VERSION=1.2.3"
 # and then "sudo make install" keeps the version and needs no Go for root.
-install: $(if $(VERSION)$(TAGS),build,$(if $(wildcard bin/sm-agent),,build))
-	install -D -m 755 bin/sm-agent "$(DESTDIR)$(BINDIR)/sm-agent"
-	install -D -m 644 packaging/systemd/sm-agent.service "$(DESTDIR)$(UNITDIR)/sm-agent.service"
-	sed -i 's|/usr/bin/sm-agent|$(BINDIR)/sm-agent|' "$(DESTDIR)$(UNITDIR)/sm-agent.service"
+BINARY := bin/sm-agent
+REBUILD := $(filter command environment,$(origin VERSION) $(origin TAGS))
+install: $(if $(filter file,$(origin BINARY)),$(if $(wildcard $(BINARY)),$(if $(REBUILD),$(if $(VERSION)$(TAGS),build)),build))
+	install -D -m 755 "$(BINARY)" "$(DESTDIR)$(BINDIR)/sm-agent"
+	install -D -m 644 -t "$(DESTDIR)$(UNITDIR)" packaging/systemd/*.service
+	sed -i 's|/usr/bin/sm-agent|$(BINDIR)/sm-agent|' "$(DESTDIR)$(UNITDIR)/sm-agent.service" "$(DESTDIR)$(UNITDIR)/sm-agent-mapper.service"
+	install -D -m 644 -t "$(DESTDIR)$(DATADIR)/sm-agent" packaging/systemd/archive-only.conf
+	install -D -m 644 -t "$(DESTDIR)$(DATADIR)/man/man8" packaging/sm-agent.8
+	install -D -m 644 -t "$(DESTDIR)$(DATADIR)/doc/sm-agent" LICENSE
+	install -D -m 644 -t "$(DESTDIR)$(DATADIR)/zsh/vendor-completions" packaging/completion/_sm-agent
+	install -D -m 644 packaging/completion/sm-agent.bash "$(DESTDIR)$(DATADIR)/bash-completion/completions/sm-agent"
 	test -e "$(CONF)" || test -L "$(CONF)" || install -D -m 600 packaging/sm-agent.conf "$(CONF)"
 
 # The black-box tests run against the release build, and then against a build
@@ -53,7 +63,7 @@ lint: $(LINT)
 	GOARCH=arm go vet ./...
 	go mod tidy -diff
 	go -C test mod tidy -diff
-	shellcheck .ci/run $$(find . -name '*.sh' -not -path './.git/*')
+	shellcheck .ci/run $$(find . -name '*.*sh' -not -path './vendor/*' -not -path './.git/*')
 
 $(LINT):
 	GOBIN=$(@D) go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(LINT_VERSION)

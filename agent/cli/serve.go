@@ -95,6 +95,7 @@ func (in *invocation) serveAs(ctx context.Context, process *selfupdate.Process) 
 	defer stopFronts()
 	var running sync.WaitGroup
 	process.Started(a.Store)
+	in.reloadOnSignal(ctx, a, process)
 	logx.Infof("sm-agent %s is ready, with its state in %s", in.Version, in.settings.StateDir)
 	notify.Send("READY=1\nSTATUS=Idle")
 	go notify.Watchdog(outer, a.Engine.Alive)

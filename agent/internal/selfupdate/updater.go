@@ -150,3 +150,11 @@ func (u *Updater) Replaced() bool {
 	logx.Infof("%s is now version %s, which takes over", u.Process.installed, version)
 	return true
 }
+
+// CheckInstalled says why the installed binary could not take over.
+func (p *Process) CheckInstalled(ctx context.Context) error {
+	if _, err := askVersion(ctx, p.installed, io.Discard); err != nil {
+		return fmt.Errorf("%s: %w", p.installed, err)
+	}
+	return nil
+}
