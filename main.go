@@ -9,7 +9,9 @@ import (
 
 	"sm-agent/agent/c8y"
 	"sm-agent/agent/cli"
+	"sm-agent/agent/draft"
 	"sm-agent/agent/host"
+	"sm-agent/agent/te"
 	"sm-agent/agent/tedge"
 	"sm-agent/plugins/apt"
 	"sm-agent/plugins/opkg"
@@ -21,7 +23,7 @@ var version = "0.0.0-dev"
 func main() {
 	os.Exit(cli.Main(cli.Parts{
 		Version:  version,
-		Fronts:   []host.NewFront{tedge.New, c8y.New},
+		Fronts:   []host.NewFront{tedge.New, te.New, draft.New, c8y.New},
 		Commands: c8y.Commands(),
 		PackageManagers: []cli.PackageManager{
 			{Name: "apt", Present: apt.Present, New: apt.New},

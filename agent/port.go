@@ -2,6 +2,7 @@ package agent
 
 import (
 	"context"
+	"math"
 	"slices"
 
 	"sm-agent/fsstate"
@@ -16,12 +17,16 @@ type Port struct {
 	name   string
 	outbox []entry
 	others chan struct{}
+	// inOrder is set by KeepOrder.
+	inOrder bool
 }
 
 // entry is a report that is yet to be delivered. A final one is on disk.
 type entry struct {
 	job   *job
 	final bool
+	// receipt is for Request.Receipt.
+	receipt bool
 }
 
 // Report is a status of an operation, for its requester.
@@ -34,6 +39,9 @@ type Report struct {
 	// Announced says that this run of the agent has delivered "executing" for
 	// the operation. A refused request never gets that far.
 	Announced bool
+	// Interrupted says that the outcome was found at this start, because an
+	// earlier run ended in the middle of the operation.
+	Interrupted bool
 }
 
 // Sender delivers a report. It returns nil only when the receiver has it, or
@@ -61,6 +69,23 @@ func (e *Engine) HasPort(name string) bool {
 // ChangedByOthers receives when an operation of another port has changed the
 // software, so that this port's receiver no longer has the true list.
 func (p *Port) ChangedByOthers() <-chan struct{} { return p.others }
+
+// KeepOrder is for a protocol whose statuses carry no id: the reports of a change
+// are held back until each earlier change has had its last. Call it before Start.
+func (p *Port) KeepOrder() { p.inOrder = true }
+
+// nextLocked returns the place in the outbox of the report to deliver, or -1.
+func (p *Port) nextLocked() int {
+	oldest := int64(math.MaxInt64)
+	if p.inOrder {
+		for _, j := range append(p.engine.unsentLocked(), p.engine.jobs...) {
+			if j.port == p && j.kind != proto.KindList {
+				oldest = min(oldest, j.number)
+			}
+		}
+	}
+	return slices.IndexFunc(p.outbox, func(e entry) bool { return e.job.kind == proto.KindList || e.job.number <= oldest })
+}
 
 // Owed returns the ids of the port's operations whose final report has not been delivered.
 func (p *Port) Owed() (ids []proto.ID) {
@@ -95,10 +120,11 @@ func (p *Port) deliver(ctx context.Context, send Sender, enough func() bool) err
 		var next entry
 		var record *fsstate.Record
 		err := e.await(ctx, func() bool {
-			if len(p.outbox) == 0 {
+			place := p.nextLocked()
+			if place < 0 {
 				return enough()
 			}
-			if next = p.outbox[0]; next.final || next.job.hasContext {
+			if next = p.outbox[place]; next.final || next.job.hasContext {
 				record = e.loadLocked(next.job)
 			} else {
 				record = &fsstate.Record{Operation: proto.Operation{Kind: next.job.kind, ID: next.job.id}}
@@ -108,9 +134,14 @@ func (p *Port) deliver(ctx context.Context, send Sender, enough func() bool) err
 		if record == nil {
 			return err
 		}
-		report := Report{Number: next.job.number, Operation: record.Operation, Context: record.Context, Announced: next.job.announced}
+		report := Report{
+			Number: next.job.number, Operation: record.Operation, Context: record.Context,
+			Announced: next.job.announced, Interrupted: next.job.interrupted,
+		}
 		if report.Result.Status = proto.Executing; next.final {
 			report.Result = record.Result
+		} else if next.receipt {
+			report.Result.Status = proto.Scheduled
 		}
 		report.Operation.Groups = nil
 		err = send(ctx, &report)
@@ -123,9 +154,10 @@ func (p *Port) deliver(ctx context.Context, send Sender, enough func() bool) err
 }
 
 func (p *Port) deliveredLocked(sent entry) {
-	p.outbox = slices.Delete(p.outbox, 0, 1)
+	place := slices.Index(p.outbox, sent)
+	p.outbox = slices.Delete(p.outbox, place, place+1)
 	if !sent.final {
-		sent.job.announced = true
+		sent.job.announced = !sent.receipt
 		return
 	}
 	digest := sent.job.digest
@@ -141,7 +173,7 @@ func (p *Port) deliveredLocked(sent entry) {
 func (e *Engine) Flush(ctx context.Context) error {
 	return e.await(ctx, func() bool {
 		for _, p := range e.ports {
-			if len(p.outbox) > 0 {
+			if p.nextLocked() >= 0 {
 				return false
 			}
 		}

@@ -42,6 +42,11 @@ type Request struct {
 	// Local is for requesters on the device itself. They may give file:// URLs,
 	// and need no release in manual mode.
 	Local bool
+	// Receipt asks for a report of proto.Scheduled once the request is recorded.
+	Receipt bool
+	// Begun says that some agent has taken the request up before. A change is then
+	// never run: it gets its earlier result if that is known, and otherwise fails.
+	Begun bool
 }
 
 // Submit records a request, and returns its number. Unless there is an error,
@@ -69,7 +74,7 @@ func (p *Port) Submit(req Request) (number int64, err error) {
 		case invalid != nil:
 			p.refuseLocked(record, "Invalid request: "+invalid.Error())
 		default:
-			err = p.acceptLocked(record, req.IgnoreIfBusy)
+			err = p.acceptLocked(record, &req)
 		}
 	})
 	return record.Number, err
@@ -110,7 +115,7 @@ func digest(r *fsstate.Record) string {
 	return hex.EncodeToString(h.Sum(nil)[:16])
 }
 
-func (p *Port) acceptLocked(record *fsstate.Record, ignoreIfBusy bool) error {
+func (p *Port) acceptLocked(record *fsstate.Record, req *Request) error {
 	e := p.engine
 	if i := slices.IndexFunc(e.jobs, func(j *job) bool { return j.digest == record.Digest }); i >= 0 && record.Digest != "" {
 		record.Number = e.jobs[i].number
@@ -118,9 +123,12 @@ func (p *Port) acceptLocked(record *fsstate.Record, ignoreIfBusy bool) error {
 	}
 	j := newJob(p, record)
 	j.dated = record.Received != 0
-	p.recallLocked(j)
+	if p.recallLocked(j); req.Begun && j.changes {
+		p.refuseLocked(record, "The operation was begun earlier, and this agent has no record of it: its outcome is unknown")
+		return nil
+	}
 	inProgress := func(o *job) bool { return o.port == p && o.installs() && (!o.idle() || e.obstacleLocked(o) == "") }
-	if ignoreIfBusy && j.installs() && !j.critical && slices.ContainsFunc(e.jobs, inProgress) {
+	if req.IgnoreIfBusy && j.installs() && !j.critical && slices.ContainsFunc(e.jobs, inProgress) {
 		return ErrBusy
 	}
 	if len(e.jobs) >= MaxQueued {
@@ -138,10 +146,14 @@ func (p *Port) acceptLocked(record *fsstate.Record, ignoreIfBusy bool) error {
 	case err != nil && j.changes:
 		e.removeLocked(j)
 		p.refuseLocked(record, notRecorded(err))
+		return nil
 	case err != nil:
 		j.held = record // it changes nothing, so it can do without
 	case record.Phase == fsstate.Queued:
 		e.cfg.Observe(j.event(proto.OperationQueued, ""))
+	}
+	if req.Receipt {
+		p.outbox = append(p.outbox, entry{job: j, receipt: true})
 	}
 	return nil
 }

@@ -128,6 +128,9 @@ const (
 	Failed     Status = "failed"
 )
 
+// Scheduled comes before Executing, in a protocol that confirms a request at once.
+const Scheduled Status = "scheduled"
+
 // Skipped is the reason of a module that was not tried, because of an earlier failure.
 const Skipped = "Skipped"
 

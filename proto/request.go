@@ -42,10 +42,14 @@ func UnmarshalRequest(kind Kind, data []byte) (Operation, error) {
 			kind = KindSync
 		}
 	}
-	op := Operation{Kind: kind, ID: idOf(doc)}
-	if id := jsonx.Value(op.ID); !id.IsNull() && !id.IsString() && !id.IsNumber() {
+	if id := doc.Get("id"); !id.IsNull() && !id.IsString() && !id.IsNumber() {
 		root.Fail("id", "must be a number or a string")
 	}
+	return readRequest(root, kind, idOf(doc))
+}
+
+func readRequest(root jsonx.Object, kind Kind, id ID) (Operation, error) {
+	op := Operation{Kind: kind, ID: id}
 	if kind == KindUpdate || kind == KindSync {
 		root.Require(listKey(kind))
 		op.Groups = readGroups(root, listKey(kind), "modules")

@@ -13,7 +13,9 @@ import (
 
 // Validate checks an operation against the limits, and that none of its text
 // can be misread by a plugin. The error names the field, as JSON has it.
-func (op *Operation) Validate() error {
+func (op *Operation) Validate() error { return op.validate(listKey(op.Kind), "modules") }
+
+func (op *Operation) validate(key, modulesKey string) error {
 	switch {
 	case op.Kind != KindList && op.Kind != KindUpdate && op.Kind != KindSync && op.Kind != KindRestart:
 		return fmt.Errorf("unknown kind of operation %s", text.Quote(string(op.Kind)))
@@ -23,7 +25,7 @@ func (op *Operation) Validate() error {
 		// To pass over it would do for real what was meant as a trial.
 		return errors.New("dryRun: only a sync can be a dry run")
 	}
-	key, total := listKey(op.Kind), 0
+	total := 0
 	for i, g := range op.Groups {
 		if total += len(g.Modules); total > MaxModules {
 			return fmt.Errorf("%s: %s", key, tooMany("modules"))
@@ -33,7 +35,7 @@ func (op *Operation) Validate() error {
 		}
 		for j := range g.Modules {
 			if err := g.Modules[j].validate(op.Kind); err != nil {
-				return fmt.Errorf("%s[%d].modules[%d].%w", key, i, j, err)
+				return fmt.Errorf("%s[%d].%s[%d].%w", key, i, modulesKey, j, err)
 			}
 		}
 	}

@@ -26,6 +26,9 @@ type Settings struct {
 	ServiceName string
 	// QueueWhenBusy is on-busy = queue.
 	QueueWhenBusy bool
+	// TeDevice is a topic id: device/NAME//.
+	TeRoot, TeDevice string
+	DraftListTimeout time.Duration
 
 	C8y C8y
 
@@ -176,6 +179,9 @@ func (s *Settings) table() []setting {
 		{"dialects", "tedge", choices(&s.Dialects, "tedge", "te", "draft"), "protocols on the local broker: any of tedge, te, draft"},
 		{"service-name", "tedge-agent", topicLevel(&s.ServiceName), "the agent's name in health topics"},
 		{"on-busy", "ignore", either(&s.QueueWhenBusy, "ignore", "queue"), "ignore or queue an update on tedge/commands that comes during another"},
+		{"te-root", "te", topicLevel(&s.TeRoot), "the first level of the te dialect's topics"},
+		{"te-device", "device/main//", deviceTopicID(&s.TeDevice), "the device's topic id there; device/NAME// for a child device"},
+		{"draft-list-timeout", "60s", duration(&s.DraftListTimeout, time.Millisecond, year), "how long a draft mapper may take to accept a list"},
 
 		{"c8y", "off", c8yLink(&s.C8y), "Cumulocity: off, bridge, or the tenant's tls://HOST:8883"},
 		{"c8y-device-id", "", word(&s.C8y.DeviceID), "the device's external id, if not its certificate's name"},

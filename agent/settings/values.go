@@ -63,6 +63,17 @@ func topicLevel(field *string) parser {
 	}
 }
 
+// deviceTopicID stores device/NAME//. The slashes at the end are easily forgotten, so they may be.
+func deviceTopicID(field *string) parser {
+	return func(v string) error {
+		name, found := strings.CutPrefix(strings.TrimRight(v, "/"), "device/")
+		if *field = "device/" + name + "//"; !found {
+			return fmt.Errorf("%s must be device/NAME//", text.Quote(v))
+		}
+		return topicLevel(&name)(name)
+	}
+}
+
 // topic refuses the agent's own request topics, where each event would cause another.
 func topic(field *string) parser {
 	return func(v string) error {

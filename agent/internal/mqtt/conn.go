@@ -14,6 +14,8 @@ import (
 
 const (
 	packetPublish = 3
+	packetSubAck  = 9
+	flagDuplicate = 0x08
 	// maxPacket is the largest length that MQTT can express.
 	maxPacket = 1<<28 - 1
 	// writeTimeout is how long one write may make no progress.
@@ -27,7 +29,9 @@ var errMalformed = errors.New("the broker sent a malformed packet")
 //
 // Coming in, each payload gets its true size put before it. One that is over
 // the limit is replaced by the few fields needed to refuse it. (paho's own
-// limit drops the connection, so the message would come back for ever.)
+// limit drops the connection, so the message would come back for ever.) What
+// the broker kept for the session is marked as a duplicate: one that has gone
+// back to an older state sends that again with no mark of its own.
 //
 // Going out, paho is given an empty payload, and the real one is streamed in
 // its place.
@@ -39,6 +43,7 @@ type conn struct {
 	in      *bufio.Reader
 	pending []byte // to be read first
 	through int    // then this many bytes of in, as they are
+	backlog bool   // until the subscriptions are confirmed
 
 	// out makes each packet whole: paho pings from a goroutine of its own.
 	out  sync.Mutex
@@ -84,6 +89,7 @@ func (c *conn) nextPacket() error {
 		return errMalformed
 	}
 	if first>>4 != packetPublish {
+		c.backlog = c.backlog && first>>4 != packetSubAck
 		c.pending, c.through = binary.AppendUvarint([]byte{first}, length), int(length)
 		return nil
 	}
@@ -95,6 +101,9 @@ func (c *conn) nextPacket() error {
 	size := int(length) - len(head)
 	if size < 0 {
 		return errMalformed
+	}
+	if c.backlog && first>>1&3 > 0 {
+		first |= flagDuplicate
 	}
 	head = binary.BigEndian.AppendUint32(head, uint32(size))
 	if size <= c.limit {

@@ -48,6 +48,9 @@ type Link struct {
 	// Handle gets each message, in order, and must not wait for the network.
 	// The message is acknowledged when it returns.
 	Handle func(Message)
+	// Forgotten, if set, is called when the broker turns out to have no session
+	// for the link, before that connection's first message.
+	Forgotten func()
 	// Serve runs once for each connection. Its context ends with the connection,
 	// and its return ends the connection.
 	Serve func(context.Context, *Session) error
@@ -63,6 +66,10 @@ type Message struct {
 	// "id" and "status" of the real one.
 	Payload  []byte
 	TooLarge bool
+	// Again says that the message may have come before. If it has, and the broker
+	// has not forgotten the session since, it had the same Packet.
+	Again  bool
+	Packet uint16
 }
 
 // Run connects, and connects again, until ctx ends.

@@ -15,6 +15,8 @@ const (
 	ackTimeout = 5 * time.Minute
 	// echoTimeout is how long after its PUBACK a message's echo may come.
 	echoTimeout = 3 * time.Second
+	// maxEchoTimeouts bounds the wait for an echo that may be queued behind other messages.
+	maxEchoTimeouts = 20
 	// A message counts as refused once the broker has hung up on it maxHangUps
 	// times in a row, each within hangUpWindow.
 	maxHangUps   = 3
@@ -117,14 +119,29 @@ func (s *Session) awaitEcho(ctx context.Context, expected *echo, dropped error) 
 	if echoing := s.echoing.Load(); expected.size <= smallPayload || echoing == nil || *echoing != expected.topic {
 		return nil
 	}
-	select {
-	case <-expected.seen:
+	if s.Await(ctx, expected.seen) || ctx.Err() != nil { // it was acknowledged, and nothing says otherwise
 		return nil
-	case <-ctx.Done():
-		return nil // it was acknowledged, and nothing says otherwise
-	case <-time.After(echoTimeout):
-		return dropped
 	}
+	return dropped
+}
+
+// Await reports whether arrived, which stands for a message that the broker is
+// to send, has fired. It gives up once the broker has fallen silent.
+func (s *Session) Await(ctx context.Context, arrived <-chan struct{}) bool {
+	for range maxEchoTimeouts {
+		before := s.received.Load()
+		select {
+		case <-arrived:
+			return true
+		case <-ctx.Done():
+			return false
+		case <-time.After(echoTimeout):
+		}
+		if s.received.Load() == before {
+			break
+		}
+	}
+	return false
 }
 
 func (h *hangUps) add(key uint32) {

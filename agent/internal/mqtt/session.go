@@ -34,6 +34,7 @@ type Session struct {
 	publishing sync.Mutex // one message is in flight at a time
 	awaited    atomic.Pointer[echo]
 	echoing    atomic.Pointer[string] // the topic of the last echo
+	received   atomic.Uint32          // how many messages have come
 }
 
 func (l *Link) open(ctx context.Context, endpoint string, raw net.Conn) (*Session, error) {
@@ -41,6 +42,7 @@ func (l *Link) open(ctx context.Context, endpoint string, raw net.Conn) (*Sessio
 		link: l, endpoint: endpoint, inbox: newInbox(), handled: make(chan struct{}),
 		conn: newConn(raw, cmp.Or(l.MaxPayload, proto.MaxRequestBytes)),
 	}
+	s.conn.backlog = true
 	s.alive, s.end = context.WithCancelCause(context.Background())
 	options := paho.NewClientOptions().
 		AddBroker(endpoint).
@@ -65,8 +67,12 @@ func (l *Link) open(ctx context.Context, endpoint string, raw net.Conn) (*Sessio
 	s.client = paho.NewClient(options)
 	go s.handle()
 
-	err := s.await(ctx, s.client.Connect())
+	token := s.client.Connect()
+	err := s.await(ctx, token)
 	if err == nil {
+		if l.Forgotten != nil && !token.(*paho.ConnectToken).SessionPresent() {
+			l.Forgotten()
+		}
 		err = s.subscribe(ctx)
 	}
 	if err != nil {
@@ -126,6 +132,7 @@ func (s *Session) receive(_ paho.Client, m paho.Message) {
 		close(e.seen)
 	}
 	if m.Qos() > 0 || !slices.Contains(s.link.Echoes, m.Topic()) {
+		s.received.Add(1)
 		s.inbox.put(m)
 	}
 }
@@ -138,7 +145,10 @@ func (s *Session) handle() {
 			continue
 		}
 		size, payload := splitPayload(m.Payload())
-		s.link.Handle(Message{Topic: m.Topic(), Retained: m.Retained(), Payload: payload, TooLarge: size > s.conn.limit})
+		s.link.Handle(Message{
+			Topic: m.Topic(), Retained: m.Retained(), Payload: payload, TooLarge: size > s.conn.limit,
+			Again: m.Duplicate(), Packet: m.MessageID(),
+		})
 		m.Ack()
 	}
 }

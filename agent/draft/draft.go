@@ -1,0 +1,254 @@
+// Package draft is the front for the first draft of thin-edge.io's software
+// management, whose updates have no id and whose mapper accepts or refuses each list.
+package draft
+
+import (
+	"context"
+	"fmt"
+	"io"
+	"math/rand/v2"
+	"slices"
+	"sync"
+	"time"
+
+	"sm-agent/agent"
+	"sm-agent/agent/host"
+	"sm-agent/agent/internal/mqtt"
+	"sm-agent/internal/logx"
+	"sm-agent/proto"
+)
+
+const (
+	name = "draft"
+
+	requests     = "tedge/operations/software-update"
+	statuses     = "tedge/operations-status/software-update"
+	lists        = "tedge/software-list"
+	listStatuses = "tedge/software-list-status"
+)
+
+type front struct {
+	host *host.Host
+	port *agent.Port
+
+	// Only serve uses these. pushed says that this run has asked for its first
+	// list, and announced is the last update for which it made up an "executing".
+	pushed    bool
+	announced int64
+	// unsent says that the link was lost over a list. That is sent again unchanged,
+	// which is how the link notices that the broker will never take it.
+	unsent bool
+
+	// mu guards the fields below. It is never held while the network is waited for.
+	mu   sync.Mutex
+	seen history
+	// concluded is the last update whose final status the mapper may have.
+	concluded proto.ID
+	// listID is that of the last list, and verdict receives the answer to it.
+	listID  int64
+	verdict chan proto.Result
+}
+
+// New makes the front, if the dialect draft is on and there is a broker.
+func New(h *host.Host) (agent.Front, error) {
+	if !built || !slices.Contains(h.Settings.Fronts(), name) {
+		return nil, nil
+	}
+	// The ids start anywhere, or a late answer to an earlier run could be taken for this one's.
+	f := &front{host: h, port: h.Engine.Port(name), seen: loadHistory(h.Store), listID: rand.Int64N(1 << 30)}
+	f.port.KeepOrder()
+	link := &mqtt.Link{
+		Host: h, Front: name, Service: host.Broker, Broker: h.Settings.Broker,
+		Handle: f.handle, Forgotten: f.forgotten, Serve: f.serve,
+		Filters: []string{requests, listStatuses}, Echoes: []string{lists, statuses},
+	}
+	link.Broker.ClientID += "-" + name
+	return link, nil
+}
+
+func (f *front) handle(m mqtt.Message) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	switch {
+	case len(m.Payload) == 0: // it clears a retained message
+	case m.Topic == requests:
+		f.handleRequest(&m)
+	case m.Topic == listStatuses:
+		f.handleListStatus(&m)
+	}
+}
+
+func (f *front) forgotten() {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	f.seen.forgetSession()
+}
+
+func (f *front) handleRequest(m *mqtt.Message) {
+	request := arrivalOf(m)
+	if f.seen.repeats(request, m) {
+		logx.Infof("%s: a request that the broker has sent before is ignored", name)
+		return
+	}
+	// It is noted after the engine has it. If the agent dies between the two, it comes again under the same id.
+	id, owed := f.seen.nextID(request), f.port.Owed()
+	switch last := f.seen.lastID(request); {
+	case last != f.concluded && slices.Contains(owed, last):
+		logx.Warnf("%s: a request is ignored: %v", name, agent.ErrDuplicate)
+		f.seen.add(request, false)
+		return
+	case !slices.Contains(owed, id):
+		op, asked, invalid := proto.ParseDraftUpdate(m.Payload)
+		if op.ID = id; m.TooLarge {
+			invalid = proto.ErrTooLarge
+		}
+		if _, err := f.port.Submit(agent.Request{Operation: op, Invalid: invalid, Context: asked}); err != nil {
+			logx.Warnf("%s: %v is ignored: %v", name, &op, err)
+		}
+	}
+	f.seen.add(request, true)
+}
+
+func (f *front) handleListStatus(m *mqtt.Message) {
+	id, verdict, err := proto.ParseDraftListStatus(m.Payload)
+	switch {
+	case err != nil:
+		logx.Warnf("%s: a message on %s is ignored: %v", name, listStatuses, err)
+		return
+	case verdict.Status == proto.Failed:
+		logx.Warnf("%s: the mapper refused list %d: %s", name, id, verdict.Reason)
+	}
+	if id == f.listID {
+		select {
+		case f.verdict <- verdict:
+		default: // the first answer counts
+		}
+	}
+}
+
+// serve reports what an earlier run left, and then pushes the list.
+func (f *front) serve(ctx context.Context, s *mqtt.Session) error {
+	send := func(ctx context.Context, r *agent.Report) error { return f.send(ctx, s, r) }
+	if err := f.port.CatchUp(ctx, send); err != nil {
+		return err
+	}
+	if !f.pushed {
+		f.pushed = true
+		f.askForList()
+	}
+	ctx, stop := context.WithCancel(ctx)
+	defer stop()
+	go func() {
+		for {
+			select {
+			case <-f.port.ChangedByOthers():
+				f.askForList()
+			case <-ctx.Done():
+				return
+			}
+		}
+	}()
+	return f.port.Deliver(ctx, send)
+}
+
+func (f *front) askForList() {
+	if _, err := f.port.Submit(agent.Request{Operation: proto.Operation{Kind: proto.KindList}}); err != nil {
+		logx.Warnf("%s: the list is not pushed: %v", name, err)
+	}
+}
+
+func (f *front) send(ctx context.Context, s *mqtt.Session, r *agent.Report) error {
+	switch {
+	case r.Operation.Kind == proto.KindList:
+		return f.push(ctx, s, r.Result.List)
+	case r.Result.Status == proto.Executing:
+		return sendStatus(ctx, s, &r.Result, nil)
+	case !r.Announced && !r.Interrupted && f.announced != r.Number:
+		if err := sendStatus(ctx, s, &proto.Result{Status: proto.Executing}, nil); err != nil {
+			return err
+		}
+		f.announced = r.Number
+	}
+	result, asked := r.Result, r.Context
+	known := result.Status == proto.Successful || len(result.Failures) > 0 // what became of each module
+	// An interrupted update fails at once, and the list of the start follows it.
+	if result.List != nil && !r.Interrupted {
+		fault, err := f.offer(ctx, s, result.List)
+		switch {
+		case err != nil:
+			return err
+		case fault != "" && result.Status == proto.Successful:
+			result = proto.Failure("Every change was made, but " + fault)
+		case fault != "":
+			result.Reason += "; also, " + fault
+		}
+	}
+	if !known || result.Status == proto.Successful {
+		asked = nil
+	}
+	f.mu.Lock()
+	f.concluded = r.Operation.ID
+	f.mu.Unlock()
+	return sendStatus(ctx, s, &result, asked)
+}
+
+func sendStatus(ctx context.Context, s *mqtt.Session, whole *proto.Result, asked []byte) error {
+	return s.PublishResult(ctx, whole, func(result *proto.Result) mqtt.Outgoing {
+		if result != whole {
+			asked = nil // the details are what did not fit
+		}
+		return mqtt.Outgoing{Topic: statuses, Body: func(w io.Writer) error { return proto.WriteDraftStatus(w, result, asked) }}
+	})
+}
+
+// push sends a list on which no update depends, and does not wait for the answer.
+func (f *front) push(ctx context.Context, s *mqtt.Session, list *proto.List) error {
+	if list == nil {
+		return nil
+	}
+	_, err := f.publishList(ctx, s, list)
+	if mqtt.IsRefused(err) {
+		logx.Errorf("%s: the list is not pushed: %v", name, err)
+		return nil
+	}
+	return err
+}
+
+// offer sends a list, and waits for the mapper. fault says why that does not have it.
+func (f *front) offer(ctx context.Context, s *mqtt.Session, list *proto.List) (fault string, err error) {
+	verdict, err := f.publishList(ctx, s, list)
+	if mqtt.IsRefused(err) {
+		return "the software list was not sent, because " + err.Error(), nil
+	} else if err != nil {
+		return "", err
+	}
+	timeout := f.host.Settings.DraftListTimeout
+	select {
+	case v := <-verdict:
+		if v.Status == proto.Failed {
+			fault = "the mapper refused the software list"
+		}
+		if fault != "" && v.Reason != "" {
+			fault += ": " + v.Reason
+		}
+		return fault, nil
+	case <-time.After(timeout):
+		return fmt.Sprintf("the mapper did not accept the software list within %v (draft-list-timeout)", timeout), nil
+	case <-ctx.Done():
+		return "", context.Cause(ctx)
+	}
+}
+
+func (f *front) publishList(ctx context.Context, s *mqtt.Session, list *proto.List) (<-chan proto.Result, error) {
+	verdict := make(chan proto.Result, 1)
+	f.mu.Lock()
+	if !f.unsent {
+		f.listID++
+	}
+	id := f.listID
+	f.verdict = verdict
+	f.mu.Unlock()
+	err := s.Publish(ctx, mqtt.Outgoing{Topic: lists, Body: func(w io.Writer) error { return proto.WriteDraftList(w, id, list) }})
+	f.unsent = err != nil && !mqtt.IsRefused(err)
+	return verdict, err
+}

@@ -1,0 +1,5 @@
+//go:build !no_draft
+
+package draft
+
+const built = true

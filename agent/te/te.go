@@ -1,0 +1,260 @@
+// Package te is the front for the te/ topics of thin-edge.io 0.13 and later.
+//
+// A command is one retained message, which its requester makes, the agent
+// rewrites state by state, and the requester clears. This file has what is
+// published, receive.go what is heard, and ledger.go what is remembered.
+package te
+
+import (
+	"context"
+	"crypto/rand"
+	"fmt"
+	"io"
+	"os"
+	"slices"
+	"strings"
+	"sync"
+	"time"
+
+	"sm-agent/agent"
+	"sm-agent/agent/host"
+	"sm-agent/agent/internal/mqtt"
+	"sm-agent/internal/jsonx"
+	"sm-agent/internal/logx"
+	"sm-agent/proto"
+)
+
+const (
+	name        = "te"
+	mainDevice  = "device/main//"
+	healthCheck = "/cmd/health/check"
+	// maxShortFields is the most of a requester's fields that go with a report that had to be cut.
+	maxShortFields = 256
+)
+
+var kinds = [...]proto.Kind{proto.KindList, proto.KindUpdate, proto.KindRestart}
+
+type front struct {
+	host *host.Host
+	port *agent.Port
+	// device and service are the topics of the two entities. commands begins those of the device's commands.
+	device, service, commands string
+	// chores is raised for a health check, and for a topic to wipe.
+	chores mqtt.Signal
+
+	// mu guards the fields below. It is never held while the network is waited for.
+	mu          sync.Mutex
+	ledger      ledger
+	healthAsked bool
+	// registered says that the broker has a registration of the child device.
+	registered bool
+	// marker is the payload that settle waits for, and marked is raised when it comes.
+	marker string
+	marked mqtt.Signal
+}
+
+// New makes the front, if the dialect te is on and there is a broker.
+func New(h *host.Host) (agent.Front, error) {
+	s := h.Settings
+	if !built || !slices.Contains(s.Fronts(), name) {
+		return nil, nil
+	}
+	device := s.TeRoot + "/" + s.TeDevice
+	f := &front{
+		host: h, port: h.Engine.Port(name), chores: mqtt.NewSignal(),
+		device: device, commands: device + "/cmd/", service: strings.TrimSuffix(device, "/") + "service/" + s.ServiceName,
+	}
+	f.ledger = ledger{store: h.Store, port: f.port}
+	f.ledger.load()
+	if device == "te/"+mainDevice && slices.Contains(s.Fronts(), "tedge") {
+		logx.Warnf("%s: thin-edge.io's Cumulocity mapper copies each command to tedge/commands; with it, set dialects to te alone", name)
+	}
+	down := retained(f.service+"/status/health", fmt.Sprintf(`{"status":"down","pid":%d}`, os.Getpid()))
+	link := &mqtt.Link{
+		Host: h, Front: name, Service: host.Broker, Broker: s.Broker,
+		Will: &down, Handle: f.handle, Forgotten: f.forgotten, Serve: f.serve,
+		Filters: []string{f.device + healthCheck, f.service + healthCheck},
+	}
+	link.Broker.ClientID += "-" + name
+	if s.TeDevice != mainDevice {
+		link.Filters = append(link.Filters, f.device)
+	}
+	for _, kind := range kinds {
+		link.Filters = append(link.Filters, f.commands+operation(kind)+"/+")
+	}
+	return link, nil
+}
+
+// operation is the level of the topic that declares a kind of command. The commands are below it.
+func operation(kind proto.Kind) string {
+	if kind == proto.KindRestart {
+		return "restart"
+	}
+	return "software_" + string(kind)
+}
+
+func retained(topic, payload string) mqtt.Outgoing {
+	return mqtt.Outgoing{Topic: topic, Retain: true, Body: mqtt.Text(payload)}
+}
+
+// connection is the front during one session.
+type connection struct {
+	*front
+	session *mqtt.Session
+	// turn makes a decision to publish and the publishing one step. It guards the fields below.
+	turn sync.Mutex
+	// greeted says that the capabilities are due. types is what was last declared.
+	greeted bool
+	types   []string
+}
+
+func (f *front) serve(ctx context.Context, s *mqtt.Session) error {
+	c := &connection{front: f, session: s}
+	ctx, stop := context.WithCancel(ctx)
+	var choring sync.WaitGroup
+	defer choring.Wait()
+	defer stop()
+
+	c.settle(ctx)
+	c.register(ctx)
+	choring.Go(func() { c.doChores(ctx) })
+	if err := f.port.CatchUp(ctx, c.send); err != nil {
+		return err
+	}
+	c.turn.Lock()
+	c.greeted = true
+	c.publish(ctx, retained(f.commands+operation(proto.KindRestart), "{}"))
+	c.declare(ctx, false)
+	c.turn.Unlock()
+	return f.port.Deliver(ctx, c.send)
+}
+
+// publish is for what is said anew at each connect. A lost connection is noticed by serve.
+func (c *connection) publish(ctx context.Context, m mqtt.Outgoing) {
+	if err := c.session.Publish(ctx, m); mqtt.IsRefused(err) {
+		logx.Errorf("%s: cannot publish on %s: %v", name, m.Topic, err)
+	}
+}
+
+// settle waits until all that the broker had for the agent has been handled, or
+// a report could revive a command that was cleared while the agent was away.
+// MQTT does not mark the end of that, so the agent sends itself a health check.
+func (c *connection) settle(ctx context.Context) {
+	marker, marked := `{"marker":"`+rand.Text()+`"}`, mqtt.NewSignal()
+	c.mu.Lock()
+	c.marker, c.marked = marker, marked
+	c.mu.Unlock()
+	c.publish(ctx, mqtt.Outgoing{Topic: c.service + healthCheck, Body: mqtt.Text(marker)})
+	if !c.session.Await(ctx, marked) && ctx.Err() == nil {
+		logx.Warnf("%s: the broker does not pass on %s", name, c.service+healthCheck)
+	}
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	for _, cmd := range c.ledger.commands {
+		cmd.wipes = 0 // their echoes have come by now, or never will
+	}
+	c.healthAsked = false
+}
+
+// register leaves a child's registration alone if it has one, which may hold its name in the cloud.
+func (c *connection) register(ctx context.Context) {
+	s := c.host.Settings
+	c.mu.Lock()
+	registered := c.registered || s.TeDevice == mainDevice
+	c.registered = false // the next connection must show it again
+	c.mu.Unlock()
+	if !registered {
+		c.publish(ctx, retained(c.device, `{"@type":"child-device"}`))
+	}
+	c.publish(ctx, retained(c.service, string(jsonx.Marshal(func(w *jsonx.Writer) {
+		w.String("@parent", s.TeDevice)
+		w.String("@type", "service")
+		w.String("name", s.ServiceName)
+		w.String("type", "service")
+	}))))
+	c.sayUp(ctx)
+}
+
+func (c *connection) sayUp(ctx context.Context) {
+	c.publish(ctx, retained(c.service+"/status/health", fmt.Sprintf(`{"status":"up","pid":%d,"time":%d}`, os.Getpid(), time.Now().Unix())))
+}
+
+// declare publishes the software capabilities if the types have changed, or if
+// asked to do so again. A device that never had a plugin declares none.
+func (c *connection) declare(ctx context.Context, again bool) {
+	types := c.host.Engine.Types()
+	if !c.greeted || !again && slices.Equal(types, c.types) {
+		return
+	}
+	c.types = types
+	payload := string(jsonx.Marshal(func(w *jsonx.Writer) { w.Strings("types", types) }))
+	c.publish(ctx, retained(c.commands+operation(proto.KindList), payload))
+	c.publish(ctx, retained(c.commands+operation(proto.KindUpdate), payload))
+}
+
+func (c *connection) doChores(ctx context.Context) {
+	for {
+		changed := false
+		select {
+		case <-c.chores:
+		case <-c.port.ChangedByOthers():
+			changed = true
+		case <-ctx.Done():
+			return
+		}
+		c.turn.Lock()
+		c.declare(ctx, changed) // a capability makes the mapper ask for the list
+		c.mu.Lock()
+		asked, stale := c.healthAsked, c.ledger.takeStale()
+		c.healthAsked = false
+		c.mu.Unlock()
+		for _, path := range stale {
+			c.publish(ctx, retained(c.commands+path, ""))
+		}
+		if asked {
+			c.sayUp(ctx)
+		}
+		c.turn.Unlock()
+	}
+}
+
+func (c *connection) send(ctx context.Context, r *agent.Report) error {
+	c.turn.Lock()
+	defer c.turn.Unlock()
+	c.declare(ctx, false)
+	if status := r.Result.Status; !r.Announced && (status == proto.Successful || status == proto.Failed) {
+		// The cloud takes a final status only for an operation that is executing.
+		if err := c.sendState(ctx, r, &proto.Result{Status: proto.Executing}); err != nil {
+			return err
+		}
+	}
+	return c.sendState(ctx, r, &r.Result)
+}
+
+func (c *connection) sendState(ctx context.Context, r *agent.Report, whole *proto.Result) error {
+	path, round := splitID(r.Operation.ID)
+	c.mu.Lock()
+	wanted := c.ledger.wanted(path, round)
+	c.mu.Unlock()
+	if !wanted {
+		logx.Debugf("%s: %v has been cleared, and is not reported as %s", name, &r.Operation, whole.Status)
+		return nil
+	}
+	logPath := ""
+	if whole.Status == proto.Failed {
+		log := c.host.Store.Log(r.Number).Path()
+		if _, err := os.Stat(log); err == nil {
+			logPath = log
+		}
+	}
+	return c.session.PublishResult(ctx, whole, func(result *proto.Result) mqtt.Outgoing {
+		fields := r.Context
+		if result != whole && len(fields) > maxShortFields {
+			fields = nil
+		}
+		return mqtt.Outgoing{
+			Topic: c.commands + path, Retain: true,
+			Body: func(w io.Writer) error { return proto.WriteCommand(w, r.Operation.Kind, fields, *result, logPath) },
+		}
+	})
+}

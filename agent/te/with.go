@@ -1,0 +1,5 @@
+//go:build !no_te
+
+package te
+
+const built = true
