@@ -4,7 +4,6 @@ import (
 	"crypto/sha256"
 	"encoding/hex"
 	"math/rand/v2"
-	"slices"
 	"strconv"
 
 	"sm-agent/agent/internal/mqtt"
@@ -83,7 +82,7 @@ func (h *history) add(request arrival, submitted bool) {
 		h.serial++
 	}
 	if h.arrivals = append(h.arrivals, request); len(h.arrivals) > maxArrivals {
-		h.arrivals = slices.Clone(h.arrivals[1:])
+		h.arrivals = h.arrivals[1:]
 	}
 	h.save()
 }

@@ -181,7 +181,6 @@ func TestTeResultTooLargeForTheBroker(t *testing.T) {
 		t.Run(limit, func(t *testing.T) {
 			d := teStarted(t, limit)
 			d.plugin.SetInstalled(rig.Numbered(200)...)
-			d.plugin.On("list", "sleep 0.2") // for the echo of "executing", which shows that echoes come
 			wantFailure(t, d.Settle(), "does not take a message")
 			wantSuccess(t, d.Ask(teUpdate, teInstall), "")
 		})

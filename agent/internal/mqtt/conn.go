@@ -44,6 +44,8 @@ type conn struct {
 	pending []byte // to be read first
 	through int    // then this many bytes of in, as they are
 	backlog bool   // until the subscriptions are confirmed
+	// arriving, if set, is told of each message before any later packet is read.
+	arriving func(topic []byte, size int)
 
 	// out makes each packet whole: paho pings from a goroutine of its own.
 	out  sync.Mutex
@@ -101,6 +103,9 @@ func (c *conn) nextPacket() error {
 	size := int(length) - len(head)
 	if size < 0 {
 		return errMalformed
+	}
+	if c.arriving != nil {
+		c.arriving(head[2:2+int(binary.BigEndian.Uint16(head))], size)
 	}
 	if c.backlog && first>>1&3 > 0 {
 		first |= flagDuplicate

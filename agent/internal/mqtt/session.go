@@ -42,7 +42,7 @@ func (l *Link) open(ctx context.Context, endpoint string, raw net.Conn) (*Sessio
 		link: l, endpoint: endpoint, inbox: newInbox(), handled: make(chan struct{}),
 		conn: newConn(raw, cmp.Or(l.MaxPayload, proto.MaxRequestBytes)),
 	}
-	s.conn.backlog = true
+	s.conn.backlog, s.conn.arriving = true, s.noteEcho
 	s.alive, s.end = context.WithCancelCause(context.Background())
 	options := paho.NewClientOptions().
 		AddBroker(endpoint).
@@ -124,13 +124,17 @@ func (s *Session) await(ctx context.Context, token paho.Token) error {
 	}
 }
 
-// receive runs on paho's reader, and must not hold it up.
-func (s *Session) receive(_ paho.Client, m paho.Message) {
-	size, _ := splitPayload(m.Payload())
-	if e := s.awaited.Load(); e != nil && e.topic == m.Topic() && e.size == int64(size) && s.awaited.CompareAndSwap(e, nil) {
+// noteEcho is not left to receive, which paho may call only after it has passed
+// on a later PUBACK. By then the next message would be the awaited one.
+func (s *Session) noteEcho(topic []byte, size int) {
+	if e := s.awaited.Load(); e != nil && e.topic == string(topic) && e.size == int64(size) && s.awaited.CompareAndSwap(e, nil) {
 		s.echoing.Store(&e.topic)
 		close(e.seen)
 	}
+}
+
+// receive runs on paho's reader, and must not hold it up.
+func (s *Session) receive(_ paho.Client, m paho.Message) {
 	if m.Qos() > 0 || !slices.Contains(s.link.Echoes, m.Topic()) {
 		s.received.Add(1)
 		s.inbox.put(m)
