@@ -1,4 +1,6 @@
 version: "2"
+run:
+  build-tags: [system, peers]
 linters:
   default: standard
   enable:

@@ -17,7 +17,7 @@ TEST_TOOLS := mosquitto mosquitto_pub:mosquitto-clients qemu-arm-static:qemu-use
 LINT_VERSION := v2.12.2
 LINT := $(CURDIR)/bin/golangci-lint-$(LINT_VERSION)/golangci-lint
 
-.PHONY: build dist install test demo bench lint clean
+.PHONY: build dist install test test-systemd demo bench lint clean
 
 build:
 	scripts/build.sh bin/sm-agent
@@ -48,6 +48,10 @@ test:
 	CGO_ENABLED=1 go test -race ./...
 	go -C test test -count=1 -timeout 20m ./...
 	RIG_RACE=1 go -C test test -count=1 -timeout 20m -skip '^TestRelease' ./blackbox
+
+test-systemd:
+	@scripts/need.sh mosquitto minisign systemd-nspawn:systemd-container nsenter:util-linux
+	go -C test test -count=1 -timeout 15m -tags system -v ./system
 
 demo:
 	@go -C test run ./demo
