@@ -12,17 +12,17 @@ CONF := $(DESTDIR)/etc/sm-agent/sm-agent.conf
 # What the tests run, as COMMAND[:PACKAGE]. The race detector needs a C compiler.
 TEST_TOOLS := mosquitto mosquitto_pub:mosquitto-clients qemu-arm-static:qemu-user-static \
 	minisign curl gcc:build-essential flock:util-linux script:bsdutils mount \
-	busybox bsdtar:libarchive-tools git python3 /usr/share/zoneinfo/UTC:tzdata
+	bash busybox bsdtar:libarchive-tools git python3 /usr/share/zoneinfo/UTC:tzdata
 
 LINT_VERSION := v2.12.2
 LINT := $(CURDIR)/bin/golangci-lint-$(LINT_VERSION)/golangci-lint
 
-.PHONY: build dist install test test-systemd demo bench lint clean
+.PHONY: build dist install test test-systemd demo bench lint nfpm clean
 
 build:
 	scripts/build.sh bin/sm-agent
 
-dist:
+dist: nfpm
 	@scripts/need.sh $(if $(MINISIGN_KEY),minisign) gzip
 	scripts/dist.sh
 
@@ -43,13 +43,13 @@ install: $(if $(filter file,$(origin BINARY)),$(if $(wildcard $(BINARY)),$(if $(
 
 # The black-box tests run against the release build, and then against a build
 # with the race detector, less those that are about the release files.
-test:
+test: nfpm
 	@scripts/need.sh $(TEST_TOOLS)
 	CGO_ENABLED=1 go test -race ./...
 	go -C test test -count=1 -timeout 20m ./...
 	RIG_RACE=1 go -C test test -count=1 -timeout 20m -skip '^TestRelease' ./blackbox
 
-test-systemd:
+test-systemd: nfpm
 	@scripts/need.sh mosquitto minisign systemd-nspawn:systemd-container nsenter:util-linux
 	go -C test test -count=1 -timeout 15m -tags system -v ./system
 
@@ -68,6 +68,9 @@ lint: $(LINT)
 	go mod tidy -diff
 	go -C test mod tidy -diff
 	shellcheck .ci/run $$(find . -name '*.*sh' -not -path './vendor/*' -not -path './.git/*')
+
+nfpm:
+	@scripts/nfpm.sh --version >/dev/null
 
 $(LINT):
 	GOBIN=$(@D) go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(LINT_VERSION)

@@ -1,5 +1,5 @@
 #!/bin/sh
-# Makes packages of a built binary with nfpm, which it builds into bin/ if need be.
+# Makes packages of a built binary with nfpm.
 #
 # usage: VERSION=1.2.3 scripts/package.sh BINARY armhf|arm64|amd64 FOLDER deb|ipk|rpm...
 #
@@ -9,8 +9,7 @@ set -eu
 binary=$(realpath -- "$1") arch=$2 folder=$(realpath -- "$3")
 shift 3
 cd "$(dirname "$0")/.."
-nfpm=${NFPM:-$PWD/bin/nfpm-v2.45.2/nfpm}
-[ -x "$nfpm" ] || GOBIN=${nfpm%/*} GOFLAGS=-mod=mod go install github.com/goreleaser/nfpm/v2/cmd/nfpm@v2.45.2
+nfpm=$PWD/scripts/nfpm.sh
 
 umask 022
 work=$(mktemp -d)

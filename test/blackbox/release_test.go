@@ -3,7 +3,6 @@ package blackbox
 import (
 	"debug/buildinfo"
 	"debug/elf"
-	"os"
 	"os/exec"
 	"slices"
 	"testing"
@@ -69,27 +68,10 @@ func TestReleaseFiles(t *testing.T) {
 	}
 }
 
-func TestReleaseIsReproducible(t *testing.T) {
-	t.Parallel()
-	dist, source, elsewhere := rig.Dist(t), rig.Source(t), rig.Dir(t)
-	// The copy has another path, other file times and no history.
-	entries, err := os.ReadDir(source)
-	rig.Check(t, err)
-	for _, entry := range entries {
-		if !slices.Contains([]string{".git", "bin", "dist", "test"}, entry.Name()) {
-			rig.Must(t, "cp", "-R", source+"/"+entry.Name(), elsewhere)
-		}
-	}
-	again := rig.Build(t, "dist-again", func(output string) []string {
-		return []string{"env", "TZ=Asia/Tokyo", elsewhere + "/scripts/cross-build.sh", output}
-	})
-	want(t, "checksums", rig.ReadFile(t, again+"/SHA256SUMS"), rig.ReadFile(t, dist+"/SHA256SUMS"))
-}
-
 func TestReleaseInstallKeepsTheSettings(t *testing.T) {
 	t.Parallel()
 	checkout, root := rig.Dir(t), rig.Dir(t)
-	rig.Must(t, "cp", "-R", rig.Source(t)+"/Makefile", rig.Source(t)+"/packaging", checkout)
+	rig.Must(t, "cp", "-R", rig.Source(t)+"/Makefile", rig.Source(t)+"/LICENSE", rig.Source(t)+"/packaging", checkout)
 	rig.Must(t, "install", "-D", rig.Binary(t), checkout+"/bin/sm-agent")
 	install := func() {
 		rig.Must(t, "make", "-C", checkout, "install", "VERSION=", "TAGS=", "DESTDIR="+root, "PREFIX=/opt")

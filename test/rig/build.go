@@ -45,12 +45,12 @@ func Binary(t T) string {
 	})
 }
 
-// Dist returns the folder that scripts/cross-build.sh has filled.
+// Dist returns the folder that scripts/dist.sh has filled.
 func Dist(t T) string {
 	t.Helper()
 	source := Source(t)
 	return Build(t, "dist", func(output string) []string {
-		return []string{source + "/scripts/cross-build.sh", output}
+		return []string{source + "/scripts/dist.sh", output}
 	})
 }
 

@@ -4,24 +4,24 @@ package rig
 type Signer struct {
 	// PublicKeyFile is fit for trust-keys.
 	PublicKeyFile string
+	SecretKeyFile string
 
-	t         T
-	secretKey string
+	t T
 }
 
 // NewSigner returns a new key pair, which has no password.
 func NewSigner(t T) *Signer {
 	t.Helper()
 	dir := Dir(t)
-	s := &Signer{PublicKeyFile: dir + "/minisign.pub", t: t, secretKey: dir + "/minisign.key"}
-	Must(t, "minisign", "-G", "-W", "-p", s.PublicKeyFile, "-s", s.secretKey)
+	s := &Signer{PublicKeyFile: dir + "/minisign.pub", t: t, SecretKeyFile: dir + "/minisign.key"}
+	Must(t, "minisign", "-G", "-W", "-p", s.PublicKeyFile, "-s", s.SecretKeyFile)
 	return s
 }
 
 // Sign writes path+".minisig".
 func (s *Signer) Sign(path string) {
 	s.t.Helper()
-	Must(s.t, "minisign", "-S", "-s", s.secretKey, "-m", path)
+	Must(s.t, "minisign", "-S", "-s", s.SecretKeyFile, "-m", path)
 }
 
 // Signature returns the text of a signature of content.
