@@ -107,7 +107,9 @@ func newFront(h *host.Host, clientSuffix string) (*front, *mqtt.Link, error) {
 	}
 	f := &front{host: h, settings: &s.C8y, deviceID: id, stirred: mqtt.NewSignal()}
 	// The cloud keeps no session. Whatever is missed is asked for with 500.
-	link := &mqtt.Link{Host: h, Front: name, Service: host.Cumulocity, Broker: s.C8y.Tenant, CleanSession: true, Handle: f.handle, Serve: f.serve}
+	link := &mqtt.Link{
+		Host: h, Front: name, Service: host.Cumulocity, Broker: s.C8y.Tenant, CleanSession: true, Handle: f.handle, Serve: f.serve,
+	}
 	if link.Broker.ClientID = id; s.C8y.Bridge {
 		if s.Broker.URL == "" {
 			return nil, nil, errors.New("c8y = bridge needs a broker")
@@ -119,13 +121,16 @@ func newFront(h *host.Host, clientSuffix string) (*front, *mqtt.Link, error) {
 		}
 	} else if link.Broker.Username == "" {
 		link.Broker.TLS.Cert, link.Broker.TLS.Key = certFiles(s)
+		if certified, err := commonName(link.Broker.TLS.Cert); err == nil && certified != id {
+			logx.Warnf("%s: the certificate is for %q and c8y-device-id is %q; Cumulocity will refuse that", name, certified, id)
+		}
 	}
 	link.Filters = append(link.Filters, f.prefix+topicDown, f.prefix+topicErrors)
 	if s.C8y.Bridge || link.Broker.Username == "" {
 		link.Filters = append(link.Filters, f.prefix+topicToken)
 	}
 	f.tokens.init(&s.C8y, f.prefix)
-	f.progress.load(h.Store)
+	f.loadProgress(h.Store)
 	return f, link, nil
 }
 
@@ -143,6 +148,7 @@ func (f *front) handle(m mqtt.Message) {
 	switch message := string(m.Payload); {
 	case m.Topic == f.prefix+topicToken:
 		f.tokens.receive(message)
+	case m.Topic == f.prefix+topicErrors && strings.HasPrefix(message, "41,100,"): // the device exists, as it should
 	case m.Topic == f.prefix+topicErrors:
 		logx.Warnf("%s: the cloud complains: %s", name, text.Cut(message, 200))
 	case m.Topic != f.prefix+topicDown:

@@ -70,7 +70,7 @@ func showCert(h *host.Host, asJSON bool) error {
 	id, err := commonName(certPath)
 	if errors.Is(err, os.ErrNotExist) {
 		if id, err = deviceID(h); err == nil {
-			err = makeCert(id, certPath, keyPath)
+			err = makeCert(id, certPath, keyPath, h.Settings.C8y.Tenant.TLS.Key == "")
 		}
 	} else if want := h.Settings.C8y.DeviceID; err == nil && want != "" && want != id {
 		err = fmt.Errorf("%s is for %q, not %q; remove it and its key to make another", certPath, id, want)
@@ -106,8 +106,9 @@ func showCert(h *host.Host, asJSON bool) error {
 // makeCert writes a self-signed P-256 certificate. It never expires, since nobody
 // could come to renew it, and is valid whatever the clock said when it was made.
 // The DER is put together here: x509's encoder would cost more flash than this front.
-func makeCert(id, certPath, keyPath string) error {
-	if _, err := os.Lstat(keyPath); err == nil && filepath.Base(keyPath) != "key.pem" {
+func makeCert(id, certPath, keyPath string, ownKey bool) error {
+	// A lone key in the agent's own place is what a run that was cut short has left.
+	if _, err := os.Lstat(keyPath); err == nil && !ownKey {
 		return fmt.Errorf("%s exists without %s; move it away to make a new pair", keyPath, certPath)
 	}
 	key, err := ecdsa.GenerateKey(elliptic.P256(), rand.Reader)

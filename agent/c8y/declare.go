@@ -73,6 +73,9 @@ func (t *talk) reportList(r *agent.Report) error {
 	}
 	_, err := t.sendList(r.Result.List)
 	if err == nil {
+		err = t.declare() // a mapper learns the types from the list
+	}
+	if err == nil {
 		t.listing = ""
 	}
 	return err

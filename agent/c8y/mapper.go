@@ -11,6 +11,7 @@ import (
 	"sm-agent/agent/host"
 	"sm-agent/agent/internal/mqtt"
 	"sm-agent/fsstate"
+	"sm-agent/internal/jsonx"
 	"sm-agent/internal/logx"
 	"sm-agent/proto"
 )
@@ -68,6 +69,8 @@ func newMapper(h *host.Host) (agent.Front, error) {
 	if last != 0 {
 		if m.current, err = h.Store.Load(last); err != nil {
 			logx.Errorf("mapper: %v", err)
+		} else {
+			m.runner = jsonx.Root(m.current.Context).String("pid")
 		}
 	}
 	return m, nil
@@ -117,8 +120,10 @@ func (m *mapper) Submit(r agent.Request) (int64, error) {
 	return 0, nil
 }
 
-// addLogins is needed because the other agent cannot ask for a token.
+// addLogins is needed because the other agent cannot ask for a token. Nor can it
+// renew one, so each operation gets its own.
 func (m *mapper) addLogins(groups []proto.Group) error {
+	m.front.tokens.last.Store(nil)
 	for _, g := range groups {
 		for _, module := range g.Modules {
 			file := module.File

@@ -20,6 +20,8 @@ const (
 	catchUpTime = time.Second
 	// patience is how long a request may go without an answer before the agent is probed.
 	patience = 30 * time.Second
+	// longRun is how long an agent that has outlived the mapper is left to finish.
+	longRun = 30 * time.Minute
 )
 
 // peer is what the mapper knows of the other agent.
@@ -33,6 +35,8 @@ type peer struct {
 	present      bool
 	pid          string
 	capabilities []string
+	// runner is the pid that had begun the operation of the mapper's last run.
+	runner string
 	// upAt is when the agent will count as started, and probeAt when it will be probed. Each may be zero.
 	upAt, probeAt time.Time
 
@@ -45,7 +49,8 @@ type peer struct {
 
 func (m *mapper) newLink(h *host.Host) *mqtt.Link {
 	link := &mqtt.Link{
-		Host: h, Front: "mapper", Service: host.Broker, Broker: h.Settings.Broker, MaxPayload: 2 * proto.MaxListBytes, Handle: m.handle, Serve: m.serve,
+		Host: h, Front: "mapper", Service: host.Broker, Broker: h.Settings.Broker, MaxPayload: 2 * proto.MaxListBytes,
+		Handle: m.handle, Serve: m.serve,
 		Filters: []string{proto.TedgeResponses + "#", proto.TedgeCapabilities + "software/+", proto.TedgeHealth + h.Settings.ServiceName},
 	}
 	link.Broker.ClientID += "-mapper"
@@ -57,7 +62,9 @@ func (m *mapper) handle(message mqtt.Message) {
 	m.update(func() {
 		if capability, ok := strings.CutPrefix(message.Topic, proto.TedgeCapabilities); ok {
 			m.capabilities = append(slices.DeleteFunc(m.capabilities, func(c string) bool { return c == capability }), capability)
-			started = slices.Contains(m.capabilities, proto.KindList.TedgeCommand()) && slices.Contains(m.capabilities, proto.KindUpdate.TedgeCommand())
+			m.runner = ""
+			started = slices.Contains(m.capabilities, proto.KindList.TedgeCommand()) &&
+				slices.Contains(m.capabilities, proto.KindUpdate.TedgeCommand())
 		} else if strings.HasPrefix(message.Topic, proto.TedgeHealth) {
 			m.hearHealthLocked(message.Payload)
 		} else {
@@ -84,8 +91,11 @@ func (m *mapper) started() {
 		m.front.tell(func() { m.front.greeted = false })
 		m.present, m.capabilities, m.upAt, m.probeAt, m.list = true, nil, time.Time{}, time.Time{}, nil
 		if m.runningLocked() && !m.sendCurrent {
-			m.restarted, m.probeAt = true, time.Now()
+			if m.restarted, m.probeAt = true, time.Now(); m.runner != "" && m.runner == m.pid {
+				m.probeAt = m.probeAt.Add(longRun) // only the mapper has restarted, and the broker has kept its messages
+			}
 		}
+		m.runner = ""
 	})
 }
 
@@ -125,6 +135,7 @@ func (m *mapper) advanceLocked(result proto.Result) {
 		m.finishLocked(result)
 	} else if m.current.Phase == fsstate.Queued {
 		m.current.Phase, m.toAnnounce = fsstate.Running, true
+		m.current.Context = jsonx.Marshal(func(w *jsonx.Writer) { w.String("pid", m.pid) })
 		if err := m.store.Save(m.current); err != nil {
 			logx.Warnf("mapper: %v", err)
 		}
@@ -157,7 +168,8 @@ func (m *mapper) concludeLocked() {
 
 func (m *mapper) serve(ctx context.Context, s *mqtt.Session) error {
 	// Anything may have been lost while the broker was away.
-	m.update(func() { m.pid, m.probeAt = "", time.Now().Add(2*catchUpTime) })
+	m.update(func() { m.probeAt = time.Now().Add(2 * catchUpTime) })
+	defer m.update(func() { m.pid = "" }) // not at the start, when the retained health may already have come
 	err := s.Publish(ctx, mqtt.Outgoing{Topic: proto.TedgeHealthCheck + "/" + m.link.Host.Settings.ServiceName, Body: mqtt.Text("")})
 	for err == nil && ctx.Err() == nil {
 		requests, next, started := m.due(time.Now())
@@ -181,7 +193,8 @@ func (m *mapper) serve(ctx context.Context, s *mqtt.Session) error {
 }
 
 func (m *mapper) send(ctx context.Context, s *mqtt.Session, op *proto.Operation) error {
-	err := s.Publish(ctx, mqtt.Outgoing{Topic: proto.TedgeRequests + op.Kind.TedgeCommand(), Body: mqtt.Text(string(proto.MarshalRequest(op)))})
+	request := mqtt.Text(string(proto.MarshalRequest(op)))
+	err := s.Publish(ctx, mqtt.Outgoing{Topic: proto.TedgeRequests + op.Kind.TedgeCommand(), Body: request})
 	if !mqtt.IsRefused(err) {
 		return err
 	}

@@ -35,6 +35,8 @@ type pending struct {
 	earlier []*heard
 	// taken are those that were started and may still be heard of. The time is of their end.
 	taken []heard
+	// vanished has the kind of each that was to be next, and that the cloud no longer lists.
+	vanished []proto.Kind
 	// With doubt the cloud is asked before the next start, and with doubtNext before the one after.
 	doubt, doubtNext bool
 	asked, lastHeard time.Time
@@ -44,8 +46,8 @@ type heard struct {
 	*smartrest.Request
 	digest string
 	at     time.Time
-	// twin says that it was heard more than once.
-	twin bool
+	// straddles says that it was heard both before and after another.
+	straddles bool
 }
 
 // digestOf leaves out types and their order, so that a 528 and the 529 for the same operation agree.
@@ -71,13 +73,14 @@ func (p *pending) hear(r *smartrest.Request, now time.Time) {
 	p.lastHeard = now
 	for i := range p.taken {
 		if t := &p.taken[i]; t.digest == digest && (t.at.IsZero() || now.Sub(t.at) < echo) {
-			p.doubt, t.twin = true, true
+			p.doubt = true
 			return
 		}
 	}
 	for _, h := range p.queue {
 		if h.digest == digest {
-			if p.doubtNext, h.twin = true, true; r.Typed && !h.Typed {
+			h.straddles = h.straddles || h != p.queue[len(p.queue)-1]
+			if p.doubtNext = true; r.Typed && !h.Typed {
 				h.Request = r
 			}
 			return
@@ -103,8 +106,11 @@ func (p *pending) ask(now time.Time) {
 func (p *pending) unsettled(now time.Time) time.Duration {
 	if now.Sub(p.asked) < fresh && (p.doubt || p.doubtNext) {
 		return settleAnswers - now.Sub(p.lastHeard)
+	} else if len(p.queue) == 0 {
+		return settle - now.Sub(p.lastHeard)
 	}
-	return settle - now.Sub(p.lastHeard)
+	// What is heard first may be a new operation, ahead of the answer with the older ones.
+	return max(settle-now.Sub(p.lastHeard), settleAnswers-now.Sub(p.asked))
 }
 
 // next is for when no operation is in flight. It says to start one, to ask the
@@ -119,7 +125,16 @@ func (p *pending) next(now time.Time) (start *heard, ask bool, wait time.Duratio
 		if wait := silence - now.Sub(p.asked); wait > 0 {
 			return nil, false, wait
 		}
-		p.queue = slices.DeleteFunc(p.earlier, func(h *heard) bool { return now.Sub(h.at) > fresh })
+		p.queue = slices.DeleteFunc(slices.Clone(p.earlier), func(h *heard) bool { return now.Sub(h.at) > fresh })
+	}
+	for _, kind := range [...]proto.Kind{proto.KindUpdate, proto.KindRestart} {
+		if was := oldest(p.earlier, kind); was != "" && !slices.ContainsFunc(p.queue, func(h *heard) bool { return h.digest == was }) {
+			p.vanished = append(p.vanished, kind)
+		}
+	}
+	// One that is heard before others, and again, is the oldest only if the cloud puts it first once more.
+	if len(p.queue) > 0 && p.queue[0].straddles && (len(p.earlier) == 0 || p.earlier[0].digest != p.queue[0].digest) {
+		return nil, true, 0
 	}
 	if p.earlier = nil; len(p.queue) == 0 {
 		return nil, false, 0
@@ -128,7 +143,7 @@ func (p *pending) next(now time.Time) (start *heard, ask bool, wait time.Duratio
 	}
 	start, p.queue = p.queue[0], p.queue[1:]
 	p.doubt, p.doubtNext = p.doubtNext, false
-	p.take(start.digest).twin = start.twin
+	p.take(start.digest)
 	return start, false, 0
 }
 
@@ -146,8 +161,8 @@ func (p *pending) take(digest string) *heard {
 func (p *pending) finish(digest string, now time.Time) { p.take(digest).at = now }
 
 // oldest returns the digest of the first operation of a kind, or "".
-func (p *pending) oldest(kind proto.Kind) string {
-	for _, h := range p.queue {
+func oldest(queue []*heard, kind proto.Kind) string {
+	for _, h := range queue {
 		if h.Operation.Kind == kind {
 			return h.digest
 		}

@@ -21,22 +21,24 @@ const progressNote = "c8y"
 // none the final status finds nothing. A final status may be repeated, because
 // nothing else is executing until it has been acknowledged.
 type progress struct {
-	// fresh was the cloud's oldest a moment ago, and has had no 501.
+	// fresh was the cloud's oldest at freshAt, which is zero after a reconnect.
 	fresh   proto.ID
 	freshAt time.Time
 	// tried has had a 501 that may not have arrived.
 	tried proto.ID
 	// executing is past its 501. It is stored.
 	executing proto.ID
-	// doubled may have had its 501 applied to an operation just like it, too.
-	doubled proto.ID
+	// doubled says that its 501 may have been applied to an operation just like it,
+	// too. That one would take every later status, so it gets the same end. It is stored.
+	doubled bool
 	// unplaced may still be pending, if the cloud's silence was only slowness.
 	unplaced   proto.ID
 	unplacedAt time.Time
 }
 
-func (p *progress) load(store *fsstate.Store) {
-	p.executing = proto.ID(jsonx.Root(store.Note(progressNote)).String("executing"))
+func (p *progress) loadProgress(store *fsstate.Store) {
+	note := jsonx.Root(store.Note(progressNote))
+	p.executing, p.doubled = proto.ID(note.String("executing")), note.Bool("doubled")
 }
 
 // report is an agent.Sender.
@@ -63,7 +65,7 @@ func (t *talk) report(r *agent.Report) error {
 	}
 	final := smartrest.Status(op.Kind, &result)
 	err := t.say(final)
-	if err == nil && t.doubled == op.ID {
+	if err == nil && t.doubled {
 		err = t.say(final)
 	}
 	if err != nil {
@@ -71,7 +73,7 @@ func (t *talk) report(r *agent.Report) error {
 	}
 	t.locked(func() { t.pending.finish(digestIn(op.ID), time.Now()) })
 	t.unplacedAt = time.Now()
-	if t.doubled = ""; interrupted {
+	if interrupted {
 		_, err = t.sendList(result.List)
 	} else if t.declared[0] != "" {
 		err = t.declare() // the update may have brought a plugin or an operation
@@ -86,27 +88,29 @@ func (t *talk) announce(op *proto.Operation, first bool) error {
 	if t.executing == op.ID {
 		return nil
 	}
-	send := t.fresh == op.ID && time.Since(t.freshAt) < fresh
+	untried := (first || t.fresh == op.ID) && t.tried != op.ID
+	send := untried && t.fresh == op.ID && time.Since(t.freshAt) < fresh
 	if !send {
-		digest, untried := digestIn(op.ID), first && t.tried != op.ID
-		oldest, twin, err := t.probe(op.Kind, digest)
+		digest := digestIn(op.ID)
+		next, err := t.probe(op.Kind, digest)
 		if err != nil {
 			return err
 		}
-		if send = oldest == digest || oldest == "" && untried; send && twin && t.tried == op.ID {
-			t.doubled = op.ID
-		} else if oldest == "" && !send {
+		if send = next == digest || next == "" && untried; next == "" && !send {
 			t.unplaced = op.ID
 		}
 	}
-	if t.fresh = ""; send {
+	if send {
 		t.tried = op.ID
 		if err := t.say(smartrest.Status(op.Kind, &proto.Result{Status: proto.Executing})); err != nil {
 			return err
 		}
 	}
-	t.executing = op.ID
-	note := jsonx.Marshal(func(w *jsonx.Writer) { w.String("executing", string(op.ID)) })
+	t.executing, t.doubled = op.ID, send && !untried
+	note := jsonx.Marshal(func(w *jsonx.Writer) {
+		w.String("executing", string(op.ID))
+		w.OptBool("doubled", t.doubled)
+	})
 	if err := t.host.Store.SaveNote(progressNote, note); err != nil {
 		logx.Warnf("%s: %v", name, err) // after a restart the cloud is asked instead
 	}
@@ -114,36 +118,45 @@ func (t *talk) announce(op *proto.Operation, first bool) error {
 }
 
 // probe asks the cloud which operation of a kind a 501 would now be applied to.
-// twin says that the one in flight had been heard more than once before.
-func (t *talk) probe(kind proto.Kind, digest string) (oldest string, twin bool, err error) {
-	t.locked(func() {
-		twin = t.pending.take(digest).twin
-		t.pending.finish(digest, time.Now()) // so that ask forgets it, and it is heard
-	})
+func (t *talk) probe(kind proto.Kind, digest string) (next string, err error) {
+	t.locked(func() { t.pending.finish(digest, time.Now()) }) // so that ask forgets it, and it is heard
 	defer t.locked(func() {
-		t.pending.take(digest).twin = twin
+		t.pending.take(digest)
 		t.pending.queue, t.pending.earlier, t.asking = nil, nil, true
 	})
 	if err := t.ask(); err != nil {
-		return "", false, err
+		return "", err
 	}
 	for began := time.Now(); ; {
 		wait := silence - time.Since(began)
 		t.locked(func() {
-			if oldest = t.pending.oldest(kind); oldest != "" {
+			if next = oldest(t.pending.queue, kind); next != "" {
 				wait = t.pending.unsettled(time.Now())
 			}
 		})
 		if wait <= 0 {
-			return oldest, twin, t.stillOpen()
+			return next, t.stillOpen()
 		}
 		select {
 		case <-time.After(wait):
 		case <-t.stirred:
 		case <-t.ctx.Done():
-			return "", false, context.Cause(t.ctx)
+			return "", context.Cause(t.ctx)
 		}
 	}
+}
+
+// failSwept is for operations that have left the cloud's queue by themselves. A
+// bridge that repeats a 501 starts one, and it would take every later status. If a
+// user has cancelled it instead, nothing is executing, and this has no effect.
+func (t *talk) failSwept(kinds []proto.Kind) (err error) {
+	swept := proto.Failure("The operation was not run: the bridge repeated a status of the one before it. Create it again")
+	for _, kind := range kinds {
+		if t.settings.Bridge && err == nil {
+			err = t.say(smartrest.Status(kind, &swept))
+		}
+	}
+	return err
 }
 
 // stillOpen fails if the bridge has gone down meanwhile, which makes its silence mean nothing.

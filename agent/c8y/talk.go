@@ -57,7 +57,7 @@ func (t *talk) round() error {
 	var shut, greeted bool
 	t.locked(func() {
 		if t.seen != t.epoch {
-			t.seen, t.asking, t.fresh = t.epoch, true, ""
+			t.seen, t.asking, t.freshAt = t.epoch, true, time.Time{}
 		}
 		shut, greeted = t.shutLocked(), t.greeted
 	})
@@ -112,11 +112,16 @@ func (t *talk) advance() (wait time.Duration, err error) {
 		return 0, nil
 	}
 	var start *heard
+	var vanished []proto.Kind
 	t.locked(func() {
 		if !t.asking {
 			start, t.asking, wait = t.pending.next(time.Now())
 		}
+		vanished, t.pending.vanished = t.pending.vanished, nil
 	})
+	if err := t.failSwept(vanished); err != nil {
+		return 0, err
+	}
 	if t.asking {
 		t.asking = false
 		return settle, t.ask()
@@ -134,7 +139,8 @@ func (t *talk) ask() error {
 func (t *talk) start(h *heard) {
 	h.Operation.ID = newID(h.digest)
 	if digestIn(t.unplaced) == h.digest && time.Since(t.unplacedAt) < fresh {
-		h.Operation.ID = t.unplaced // the worker knows it, and only repeats the result
+		h.Operation.ID = t.unplaced   // the worker knows it, and only repeats the result
+		t.executing, t.tried = "", "" // it has had no 501 after all
 	}
 	t.fresh, t.freshAt, t.unplaced = h.Operation.ID, time.Now(), ""
 	t.submit(agent.Request{Operation: h.Operation, Invalid: h.Invalid})

@@ -18,9 +18,10 @@ import (
 )
 
 const (
-	// tokenLife is how long a token is used. It is good for an hour.
-	tokenLife = 10 * time.Minute
-	tokenWait = 20 * time.Second
+	// tokenLife is how long a token is used. A tenant may give it as little as five minutes.
+	tokenLife = 2 * time.Minute
+	// A bridge carries tokens at QoS 0, so one that does not come in tokenRetry is asked for again.
+	tokenWait, tokenRetry = 20 * time.Second, 5 * time.Second
 	// binaries is where a tenant keeps its files.
 	binaries = "/inventory/binaries/"
 )
@@ -109,13 +110,17 @@ func (t *tokens) get(ctx context.Context, renew bool) (string, error) {
 	if session == nil {
 		return "", errors.New("there is no connection to Cumulocity to ask for a token")
 	}
-	// Not under ctx: to cut a publish short would end the connection.
-	if err := session.Publish(context.Background(), mqtt.Outgoing{Topic: t.topic, Body: mqtt.Text("")}); err != nil {
-		return "", err
-	}
-	ctx, cancel := context.WithTimeoutCause(ctx, tokenWait, errors.New("no token came from Cumulocity; it gives one only to a login by certificate"))
+	none := errors.New("no token came from Cumulocity; it gives one only to a login by certificate")
+	ctx, cancel := context.WithTimeoutCause(ctx, tokenWait, none)
 	defer cancel()
-	for t.last.Load() == old {
+	for asked := (time.Time{}); t.last.Load() == old; {
+		if time.Since(asked) >= tokenRetry {
+			// Not under ctx: to cut a publish short would end the connection.
+			if err := session.Publish(context.Background(), mqtt.Outgoing{Topic: t.topic, Body: mqtt.Text("")}); err != nil {
+				return "", err
+			}
+			asked = time.Now()
+		}
 		select {
 		case <-t.arrived:
 		case <-time.After(time.Second): // another download may have taken the signal

@@ -6,6 +6,8 @@ import (
 	"errors"
 	"iter"
 	"strings"
+
+	"sm-agent/internal/text"
 )
 
 // MaxPayload is the most that may be published on s/us. Cumulocity's limit of
@@ -18,11 +20,25 @@ var ErrQuoting = errors.New("the quotes of its SmartREST line do not pair up")
 // Line returns a record, without a line break.
 func Line(fields ...string) string { return string(appendFields(nil, fields...)[1:]) }
 
+// clean makes text from outside fit for a field. A backslash before a quote, be
+// it the closing one, would be read in two ways, so it becomes a slash.
+func clean(s string, limit int) string {
+	s = strings.ReplaceAll(text.Cut(strings.ToValidUTF8(s, "?"), limit), `\"`, `/"`)
+	if start, ok := strings.CutSuffix(s, `\`); ok && needsQuotes(s) {
+		return start + "/"
+	}
+	return s
+}
+
+func needsQuotes(field string) bool {
+	return strings.ContainsAny(field, ",\"\r\n\t") || strings.TrimSpace(field) != field
+}
+
 // appendFields puts a comma before each field.
 func appendFields(dst []byte, fields ...string) []byte {
 	for _, field := range fields {
 		dst = append(dst, ',')
-		if strings.ContainsAny(field, ",\"\r\n\t") || strings.TrimSpace(field) != field {
+		if needsQuotes(field) {
 			field = `"` + strings.ReplaceAll(field, `"`, `""`) + `"`
 		}
 		dst = append(dst, field...)
@@ -35,14 +51,19 @@ func appendFields(dst []byte, fields ...string) []byte {
 // A record that is neither is split at each comma, and comes with ErrQuoting.
 func Records(message string) iter.Seq2[[]string, error] {
 	return func(yield func([]string, error) bool) {
+		// The whole message decides: read the wrong way, a line inside a field could pass for a record.
+		likely, other := `""`, `\"`
+		if strings.Contains(message, other) && !readable(message, likely) {
+			likely, other = other, likely
+		}
 		for rest := message; ; {
 			if rest = strings.TrimLeft(rest, "\r\n"); rest == "" {
 				return
 			}
 			var err error
-			fields, after, ok := readRecord(rest, `""`)
+			fields, after, ok := readRecord(rest, likely)
 			if !ok {
-				fields, after, ok = readRecord(rest, `\"`)
+				fields, after, ok = readRecord(rest, other)
 			}
 			if !ok {
 				var line string
@@ -54,6 +75,13 @@ func Records(message string) iter.Seq2[[]string, error] {
 			}
 		}
 	}
+}
+
+func readable(message, escape string) (ok bool) {
+	for ok = true; ok && message != ""; {
+		_, message, ok = readRecord(strings.TrimLeft(message, "\r\n"), escape)
+	}
+	return ok
 }
 
 func readRecord(s, escape string) (fields []string, rest string, ok bool) {

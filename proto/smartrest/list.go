@@ -1,10 +1,10 @@
 package smartrest
 
 import (
+	"cmp"
 	"fmt"
 	"strings"
 
-	"sm-agent/internal/text"
 	"sm-agent/proto"
 )
 
@@ -18,7 +18,7 @@ func (e *TooLongError) Error() string {
 	return fmt.Sprintf("the software list has %d bytes, and Cumulocity takes %d in a message (c8y-list)", e.Size, MaxPayload)
 }
 
-func field(s string) string { return text.Cut(strings.ToValidUTF8(s, "?"), maxField) }
+func field(s string) string { return clean(s, maxField) }
 
 // WholeList returns template 116, which cannot be split, or a TooLongError.
 func WholeList(list *proto.List) (string, error) {
@@ -47,7 +47,8 @@ func SplitList(list *proto.List, send func(message string) error) error {
 	line := []byte("140")
 	err := list.Each(func(typ string, name, version []byte) error {
 		full := len(line)
-		if line = appendFields(line, field(string(name)), field(string(version)), field(typ), ""); len(line) <= MaxPayload {
+		// A version is mandatory here. One space stands for none, as it does in the cloud's URLs.
+		if line = appendFields(line, field(string(name)), cmp.Or(field(string(version)), " "), field(typ), ""); len(line) <= MaxPayload {
 			return nil
 		}
 		message := string(line[:full])

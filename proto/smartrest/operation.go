@@ -6,7 +6,6 @@ import (
 	"slices"
 	"strings"
 
-	"sm-agent/internal/text"
 	"sm-agent/proto"
 )
 
@@ -97,7 +96,5 @@ func Status(kind proto.Kind, r *proto.Result) string {
 	case proto.Successful:
 		return Line("503", name)
 	}
-	// A backslash before a quote would be read in two ways.
-	reason := strings.ReplaceAll(text.Cut(strings.ToValidUTF8(r.Reason, "?"), maxReason), `\"`, `\'`)
-	return Line("502", name, strings.TrimRight(reason, `\`))
+	return Line("502", name, clean(r.Reason, maxReason))
 }

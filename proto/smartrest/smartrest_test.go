@@ -53,6 +53,7 @@ func TestQuoting(t *testing.T) {
 		`1,"say \"hi\", twice",b`: `[["1" "say \"hi\", twice" "b"]]`,
 		`1,"say ""hi""",b`:        `[["1" "say \"hi\"" "b"]]`,
 		`1,"C:\","",`:             `[["1" "C:\\" "" ""]]`,
+		"1,\"a\\\"\n2\n\"":        `[["1" "a\"\n2\n"]]`,
 		"1, \n\n2":                `[["1" " "] ["2"]]`,
 	} {
 		if got := fmt.Sprintf("%q", parse(t, message)); got != want {
@@ -71,14 +72,24 @@ func TestQuoting(t *testing.T) {
 	}
 }
 
+func TestCleanFieldsReadTheSameBothWays(t *testing.T) {
+	r := rand.New(rand.NewPCG(5, 6))
+	for range 5000 {
+		if line := Line(clean(randomText(r), 6), clean(randomText(r), 6)); strings.Contains(line, `\"`) {
+			t.Fatalf("%q has a backslash before a quote", line)
+		}
+	}
+}
+
 func TestParseRequest(t *testing.T) {
 	for line, want := range map[string]string{
-		"528,d,jq,1.6::apt, ,install,x,1,,install,nano,::apt,http://h/f,delete": `[{"type":"apt","modules":[{"name":"jq","version":"1.6","action":"install"},` +
+		"528,d,jq,1.6::apt, ,install,x,1,,install,nano,::apt,http://h/f,delete": `[{"type":"apt","modules":[` +
+			`{"name":"jq","version":"1.6","action":"install"},` +
 			`{"name":"nano","action":"remove"}]},{"type":"default","modules":[{"name":"x","version":"1","action":"install"}]}]`,
-		"528,d,a,b::c::apt,http://h/f,install": `[{"type":"apt","modules":[{"name":"a","version":"b::c","action":"install","url":"http://h/f"}]}]`,
-		"528,d,a,1::,,install":                 `[{"type":"default","modules":[{"name":"a","version":"1","action":"install"}]}]`,
-		"529,d,a,1::b,apt,,install":            `[{"type":"apt","modules":[{"name":"a","version":"1::b","action":"install"}]}]`,
-		"529,d,a,1::b, ,,install":              `[{"type":"b","modules":[{"name":"a","version":"1","action":"install"}]}]`,
+		"528,d,a,b::c::apt,http://h,install": `[{"type":"apt","modules":[{"name":"a","version":"b::c","action":"install","url":"http://h"}]}]`,
+		"528,d,a,1::,,install":               `[{"type":"default","modules":[{"name":"a","version":"1","action":"install"}]}]`,
+		"529,d,a,1::b,apt,,install":          `[{"type":"apt","modules":[{"name":"a","version":"1::b","action":"install"}]}]`,
+		"529,d,a,1::b, ,,install":            `[{"type":"b","modules":[{"name":"a","version":"1","action":"install"}]}]`,
 	} {
 		r := ParseRequest(parse(t, line)[0])
 		if got := string(proto.MarshalRequest(&r.Operation)); r.Invalid != nil || r.Device != "d" || got != `{"updateList":`+want+"}" {

@@ -56,8 +56,8 @@ func (c *Tenant) issueToken() {
 		c.breach(BadLogin, "a token is asked for without a certificate")
 		return
 	}
-	encode, now := base64.RawURLEncoding.EncodeToString, time.Now()
-	claims := fmt.Appendf(nil, `{"sub":"device_%s","iat":%d,"exp":%d}`, DeviceID, now.Unix(), now.Add(tokenLife).Unix())
+	encode := base64.RawURLEncoding.EncodeToString
+	claims := fmt.Appendf(nil, `{"iss":"127.0.0.1","ten":"t100","sub":"device_%s","exp":%d}`, DeviceID, time.Now().Add(tokenLife).Unix())
 	token := encode([]byte(`{"alg":"RS256"}`)) + "." + encode(claims) + "." + rand.Text()
 	c.host.tokens[token] = true
 	c.send("s/dat", Row("71", token))

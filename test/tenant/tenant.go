@@ -13,6 +13,7 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"time"
 
 	mqtt "github.com/eclipse/paho.mqtt.golang"
 
@@ -128,6 +129,11 @@ func (c *Tenant) locked(f func()) {
 	f()
 }
 
+// note adds to the transcript, which is shown when a test fails.
+func (c *Tenant) note(format string, args ...any) {
+	c.transcript = append(c.transcript, time.Now().Format("05.000 ")+fmt.Sprintf(format, args...))
+}
+
 func (c *Tenant) receive(topic, payload string, qos byte) {
 	if topic == "s/ds" || topic == "s/dat" || topic == "s/e" {
 		return // its own
@@ -137,7 +143,7 @@ func (c *Tenant) receive(topic, payload string, qos byte) {
 		return
 	}
 	c.up.pass(payload, func() {
-		c.transcript = append(c.transcript, fmt.Sprintf("> %s %.200s", topic, payload))
+		c.note("> %s %.200s", topic, payload)
 		switch device, forChild := strings.CutPrefix(topic, "s/us/"); {
 		case topic == "s/us":
 			c.received = append(c.received, payload)
@@ -168,7 +174,7 @@ func packetSize(topic, payload string, qos byte) int {
 // the real thing, it keeps nothing for a device that is away.
 func (c *Tenant) send(topic, payload string) {
 	c.down.pass(payload, func() {
-		c.transcript = append(c.transcript, fmt.Sprintf("< %s %.200s", topic, payload))
+		c.note("< %s %.200s", topic, payload)
 		c.client.Publish(topic, 1, false, payload)
 	})
 }
@@ -215,7 +221,7 @@ func (c *Tenant) Tolerate(rules ...Rule) {
 
 func (c *Tenant) breach(rule Rule, format string, args ...any) {
 	text := string(rule) + ": " + fmt.Sprintf(format, args...)
-	c.transcript = append(c.transcript, "! "+text)
+	c.note("! %s", text)
 	if !slices.Contains(c.tolerated, rule) {
 		c.breaches = append(c.breaches, text)
 	}
