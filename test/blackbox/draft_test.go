@@ -117,7 +117,8 @@ func TestDraftDetails(t *testing.T) {
 			{"type":"docker","list":[{"name":"nginx","version":"1.21.0","action":"install",`+nginx+`},
 				{"name":"mongodb","version":"4.4.6","action":"uninstall",`+mongodb+`}]}]}`)
 	}
-	const done, timeout, skipped = `"status":"SUCCESSFUL"`, `"status":"FAILED","reason":"Network timeout"`, `"status":"FAILED","reason":"Skipped"`
+	const done = `"status":"SUCCESSFUL"`
+	const timeout, skipped = `"status":"FAILED","reason":"Network timeout"`, `"status":"FAILED","reason":"Skipped"`
 	debian.On("install", `[ "$name" != collectd ] || { echo Network timeout >&2; exit 2; }`)
 	check("Could not install collectd: Network timeout", timeout, skipped, skipped)
 	debian.On("install", ":")
@@ -130,7 +131,8 @@ func TestDraftListRefused(t *testing.T) {
 	d := draftStarted(t)
 	d.Request(draftInstall)
 	id := d.List().ID
-	for _, other := range []string{`{`, `{"status":"SUCCESSFUL"}`, fmt.Sprintf(`{"id":%d,"status":"SUCCESSFUL"}`, id-1), fmt.Sprintf(`{"id":%d}`, id)} {
+	late := fmt.Sprintf(`{"id":%d,"status":"SUCCESSFUL"}`, id-1)
+	for _, other := range []string{`{`, `{"status":"SUCCESSFUL"}`, late, fmt.Sprintf(`{"id":%d}`, id)} {
 		d.Publish(rig.DraftListStatuses, other)
 	}
 	d.Publish(rig.DraftListStatuses, fmt.Sprintf(`{"id": %d, "status": "FAILED", "reason": "List too long"}`, id))
@@ -308,4 +310,18 @@ func TestDraftListFollowsOtherFronts(t *testing.T) {
 	d.device.Update(1, rig.Installs("pkg", "a=1"))
 	want(t, "the list", d.List().Groups.String(), "pkg: base=1, a=1")
 	want(t, "messages", d.History(), "list list")
+}
+
+func TestReleaseWithoutTeAndDraft(t *testing.T) {
+	d, _ := prepared(t)
+	whole := rig.ReadFile(t, d.Agent.Program[0])
+	d.Agent.Program[0] = rig.Build(t, "no-dialects", func(output string) []string {
+		return []string{"env", "TAGS=no_te,no_draft", rig.Source(t) + "/scripts/build.sh", output}
+	})
+	for _, dialect := range []string{"te", "draft"} {
+		function := "sm-agent/agent/" + dialect + ".(*front).serve"
+		want(t, "the whole binary has "+dialect, strings.Contains(whole, function), true)
+		want(t, "the lean one has "+dialect, strings.Contains(rig.ReadFile(t, d.Agent.Program[0]), function), false)
+		wantText(t, "the error", d.Agent.Run("run", "--dialects", dialect).Stderr, "built without it")
+	}
 }

@@ -17,7 +17,8 @@ import (
 // each topic's messages. What the two agents are not meant to share is left out.
 func transcript(t *testing.T, te *rig.Te) map[string][]map[string]any {
 	te.Next(te.Topic(rig.TeUpdate))
-	te.Ask("software_update/good", `{"status":"init","by":"me","updateList":`+rig.Groups{rig.Modules("pkg", "install a=1", "remove base")}.JSON()+`}`)
+	good := rig.Groups{rig.Modules("pkg", "install a=1", "remove base")}
+	te.Ask("software_update/good", `{"status":"init","by":"me","updateList":`+good.JSON()+`}`)
 	te.Ask("software_update/bad", rig.TeUpdateRequest(rig.Installs("pkg", "bad=1")))
 	te.Ask("software_list/1", rig.TeInit)
 	topics := map[string][]map[string]any{}

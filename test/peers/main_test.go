@@ -33,7 +33,7 @@ type thinEdge struct {
 	t           *testing.T
 	binary, dir string
 	ca          *rig.CA
-	// tenant is where it takes Cumulocity's HTTPS server to be.
+	// tenant is where it takes Cumulocity's HTTPS server to be. The mapper knows a tenant's URLs only by a name.
 	tenant string
 }
 
@@ -43,7 +43,8 @@ func newThinEdge(t *testing.T, broker *rig.Broker) *thinEdge {
 	if err != nil {
 		t.Fatalf("set TEDGE to the absolute path of thin-edge.io 1.4.2's tedge binary: %v", err)
 	}
-	e := &thinEdge{t: t, binary: binary, dir: rig.Dir(t), ca: rig.NewCA(t), tenant: rig.FreeAddr(t)}
+	e := &thinEdge{t: t, binary: binary, dir: rig.Dir(t), ca: rig.NewCA(t)}
+	e.tenant = strings.Replace(rig.FreeAddr(t), "127.0.0.1", "localhost", 1)
 	for _, dir := range []string{"bin", "run", "logs", "tmp", "data", "state", "operations/c8y"} {
 		rig.Check(t, os.MkdirAll(filepath.Join(e.dir, dir), 0o755))
 	}
@@ -57,7 +58,7 @@ func newThinEdge(t *testing.T, broker *rig.Broker) *thinEdge {
 		fmt.Fprintf(&config, "%[1]s.bind.port = %[2]s\n%[1]s.client.port = %[2]s\n", key, port)
 	}
 	for key, value := range map[string]string{
-		"c8y.url": "127.0.0.1", "c8y.http": e.tenant, "c8y.mqtt": rig.FreeAddr(t), "c8y.root_cert_path": e.ca.File,
+		"c8y.url": "localhost", "c8y.http": e.tenant, "c8y.mqtt": rig.FreeAddr(t), "c8y.root_cert_path": e.ca.File,
 		"device.cert_path": pair.CertFile, "device.key_path": pair.KeyFile,
 		"run.path": e.dir + "/run", "logs.path": e.dir + "/logs", "tmp.path": e.dir + "/tmp",
 		"data.path": e.dir + "/data", "agent.state.path": e.dir + "/state",

@@ -30,7 +30,7 @@ type cloud struct {
 
 func newCloud(t *testing.T, e *thinEdge, broker *rig.Broker) *cloud {
 	c := &cloud{Client: rig.NewClient(t, broker.Addr, "c8y/#"), t: t, url: "https://" + e.tenant}
-	pair := e.ca.Issue("127.0.0.1")
+	pair := e.ca.Issue("localhost")
 	cert, err := tls.LoadX509KeyPair(pair.CertFile, pair.KeyFile)
 	rig.Check(t, err)
 	listener, err := net.Listen("tcp", e.tenant)
@@ -153,7 +153,8 @@ func TestRealMapper(t *testing.T) {
 	d.Agent.Run("apply", "request")
 	c.request("PUT", `"name":"local"`)
 
-	for _, path := range []string{"software_update/c8y-mapper-1", "software_update/c8y-mapper-2", "software_update/c8y-mapper-3", "restart/c8y-mapper-4"} {
+	for i, operation := range []string{rig.TeUpdate, rig.TeUpdate, rig.TeUpdate, rig.TeRestart} {
+		path := fmt.Sprint(operation, "/c8y-mapper-", i+1)
 		rig.Until(t, "the mapper to clear "+path, func() bool { return strings.HasSuffix(te.History(path), "cleared") })
 		t.Logf("%s: %s", path, te.History(path))
 	}
