@@ -119,6 +119,7 @@ func (p *Port) deliver(ctx context.Context, send Sender, enough func() bool) err
 	for ctx.Err() == nil {
 		var next entry
 		var record *fsstate.Record
+		var report Report
 		err := e.await(ctx, func() bool {
 			place := p.nextLocked()
 			if place < 0 {
@@ -129,14 +130,14 @@ func (p *Port) deliver(ctx context.Context, send Sender, enough func() bool) err
 			} else {
 				record = &fsstate.Record{Operation: proto.Operation{Kind: next.job.kind, ID: next.job.id}}
 			}
+			report = Report{
+				Number: next.job.number, Operation: record.Operation, Context: record.Context,
+				Announced: next.job.announced, Interrupted: next.job.interrupted,
+			}
 			return true
 		})
 		if record == nil {
 			return err
-		}
-		report := Report{
-			Number: next.job.number, Operation: record.Operation, Context: record.Context,
-			Announced: next.job.announced, Interrupted: next.job.interrupted,
 		}
 		if report.Result.Status = proto.Executing; next.final {
 			report.Result = record.Result
