@@ -42,6 +42,8 @@ type mapper struct {
 	announced, toAnnounce bool
 	list                  *agent.Report // has no status until it is answered
 	types                 []string
+	// last is the latest outcome, in case the cloud turns out to lack it.
+	last agent.Report
 	peer
 }
 
@@ -109,7 +111,9 @@ func (m *mapper) Submit(r agent.Request) (int64, error) {
 	}
 	m.update(func() {
 		m.current, m.announced = &fsstate.Record{Front: name, Phase: fsstate.Queued, Operation: op}, false
-		if fault != nil {
+		if op.ID == m.last.Operation.ID {
+			m.finishLocked(m.last.Result)
+		} else if fault != nil {
 			m.finishLocked(proto.Failure(fault.Error()))
 		} else if err := m.store.Save(m.current); err != nil {
 			m.finishLocked(proto.Failure("Nothing was changed, because the operation could not be recorded: " + err.Error()))
@@ -223,6 +227,7 @@ func (m *mapper) deliveredLocked(r *agent.Report) {
 	case r.Result.Status == proto.Executing:
 		m.toAnnounce, m.announced = false, true
 	default:
+		m.last = agent.Report{Operation: r.Operation, Result: proto.Result{Status: r.Result.Status, Reason: r.Result.Reason}}
 		m.current.Close()
 		if m.current = nil; m.store.Retire(r.Number, "", nil) != nil {
 			logx.Warnf("mapper: the result of %v may be sent again after a restart", &r.Operation)

@@ -3,6 +3,7 @@ package blackbox
 import (
 	"encoding/json"
 	"fmt"
+	"os"
 	"testing"
 
 	"sm-agent/test/rig"
@@ -199,4 +200,27 @@ func TestMapperRestartsBesideABusyForeignAgent(t *testing.T) {
 	want(t, "requests for a list", len(a.Messages(rig.Requests+rig.List)), 2)
 	a.answer(rig.Update, id, "successful", foreignList)
 	wantDone(t, op)
+}
+
+// The mapper dies with its 501 unsent, and the tenant is slow to say that the operation is still pending.
+func TestMapperRepeatsAResultAndNotTheRequest(t *testing.T) {
+	d, a := withForeignAgent(t)
+	d.Tolerate(tenant.Stray)
+	d.Drop(tenant.FromDevice, "501")
+	a.up(1)
+	a.answerList()
+	op := d.Install("jq")
+	id, _ := a.request(rig.Update)
+	a.answer(rig.Update, id, "executing", "")
+	rig.Until(t, "the 501 to be noted", func() bool { return statusNote(t, d) != "" })
+	d.Front.Stop()
+	rig.Check(t, os.Remove(d.Front.StateDir+"/mapper/notes/c8y"))
+	a.answer(rig.Update, id, "successful", foreignList)
+	release := d.Delay(tenant.ToDevice, "528")
+	d.StartMapper()
+	d.WaitCount("503", 1)
+	release()
+	a.answerList()
+	wantDone(t, op)
+	want(t, "requests", len(a.Messages(rig.Requests+rig.Update)), 1)
 }

@@ -106,6 +106,7 @@ func TestCloudFlows(t *testing.T) {
 		op, gate := executing(t, d, plugin, "cut")
 		d.Agent.Kill()
 		gate.Open()
+		d.Drop(tenant.ToDevice, "528") // or a mapper could start it before the agent has declared itself
 		pending := d.Install("next")
 		d.Start()
 		failure = wantFailed(t, op, "interrupted")

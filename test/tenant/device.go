@@ -34,8 +34,8 @@ type Device struct {
 	Front *rig.Agent
 	// Broker is the one on the device, or nil with Direct.
 	Broker *rig.Broker
-	// Link is between the device and the tenant. Cut, stall and restore it.
-	Link *rig.Proxy
+	// Link is between the device and the tenant.
+	Link *Link
 
 	tap *tap
 }
@@ -73,7 +73,7 @@ func NewDevice(t rig.T, transport Transport, options ...Option) *Device {
 		d.tap = newTap(d.Tenant)
 		target = d.tap.addr
 	}
-	d.Link = rig.NewProxy(t, target)
+	d.Link = newLink(t, target)
 	d.Agent.Set("download-ca", d.CA.File)
 	d.Front.Set("c8y-http", d.Files.URL)
 	d.Front.Set("c8y-operations-dir", d.Front.Dir+"/operations")
@@ -86,7 +86,7 @@ func NewDevice(t rig.T, transport Transport, options ...Option) *Device {
 }
 
 func (d *Device) connectDirectly() {
-	d.Agent.Set("c8y", "tls://"+d.Link.Addr)
+	d.Agent.Set("c8y", "tls://"+d.Link.addr)
 	d.Agent.Set("c8y-ca", d.CA.File)
 	if d.login == ByPassword {
 		d.Agent.Set("c8y-device-id", DeviceID)
@@ -103,11 +103,11 @@ func (d *Device) connectDirectly() {
 func (d *Device) connectByBridge() {
 	config := []string{
 		rig.Persistent,
-		"connection edge_to_c8y", "address " + d.Link.Addr, "bridge_cafile " + d.CA.File,
+		"connection edge_to_c8y", "address " + d.Link.addr, "bridge_cafile " + d.CA.File,
 		"remote_clientid " + DeviceID, "local_clientid Cumulocity",
 		"try_private false", "start_type automatic", "cleansession true", "local_cleansession false",
 		"notifications true", "notifications_local_only true", "notification_topic " + BridgeHealth,
-		"bridge_attempt_unsubscribe false", "restart_timeout 1",
+		"bridge_attempt_unsubscribe false", "restart_timeout 1 2",
 		`topic s/us/# out 1 c8y/ ""`, `topic s/ds in 1 c8y/ ""`, `topic s/e in 0 c8y/ ""`,
 	}
 	if d.login == ByPassword {
