@@ -77,3 +77,23 @@ $(LINT):
 
 clean:
 	rm -rf bin dist
+
+# The agent on an ARM kernel under QEMU: see docs/power-cuts.md.
+SEED ?= 1
+CUTS ?= 200
+MEMORY ?= 64
+ARM_TOOLS := qemu-system-arm socat mosquitto minisign
+ARM_TEST := go -C test test -tags qemu -count=1 -v ./arm -seed $(SEED) -memory $(MEMORY)
+
+.PHONY: image powercut test-arm
+
+image:
+	scripts/image.sh bin/image
+
+powercut:
+	@scripts/need.sh $(ARM_TOOLS)
+	$(ARM_TEST) -timeout 0 -run '^TestPowerCuts$$' -cuts $(CUTS)
+
+test-arm:
+	@scripts/need.sh $(ARM_TOOLS)
+	$(ARM_TEST) -timeout 20m

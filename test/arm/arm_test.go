@@ -1,0 +1,67 @@
+//go:build qemu
+
+// Package arm runs the agent on Debian's ARM kernel under QEMU, and cuts its
+// power. See docs/power-cuts.md.
+package arm
+
+import (
+	"flag"
+	"testing"
+
+	"sm-agent/test/rig"
+)
+
+var (
+	seed   = flag.Uint64("seed", 1, "chooses the moments of the cuts, and what the disk loses")
+	cuts   = flag.Int("cuts", 8, "how often to cut the power")
+	memory = flag.Int("memory", 64, "the guest's RAM, in MiB")
+)
+
+func TestMain(m *testing.M) { rig.Main(m) }
+
+func TestUpdatesInSmallMemory(t *testing.T) {
+	s := newSeries(newDevice(t, released))
+	s.run("! touch /usr/bin/sm-agent && ! mount -o remount,rw /")
+	s.rehearse(appCourse(), s.nextApp)
+	s.rehearse(agentCourse(), s.nextAgent)
+	s.rehearse(appCourse(), s.nextApp)
+
+	from := len(s.heard)
+	s.run("grep -h -e MemTotal -e MemAvailable -e VmHWM /proc/meminfo /proc/$(pidof sm-agent)/status")
+	t.Logf("memory:\n%s", transcript(s.heard[from:]))
+}
+
+func TestPowerCuts(t *testing.T) {
+	s := newSeries(newDevice(t, released))
+	s.rehearse(appCourse(), s.nextApp)
+	s.plans = nil // a first install has no old version to delete
+	s.rehearse(appCourse(), s.nextApp)
+	s.rehearse(agentCourse(), s.nextAgent)
+	defer func() { t.Logf("%d cuts landed in:\n%v\noutcomes:\n%v\n%v", s.cuts, s.landings, s.outcomes, s.losses) }()
+
+	phases := []string{download, install, delivery, selfUpdate}
+	for round := 0; s.cuts < *cuts; round++ {
+		if s.cuts >= (*cuts+1)/2 && !s.resumes {
+			s.resumeInterruptedUpdates()
+		}
+		rig.Check(t, s.round(phases[round%len(phases)]))
+	}
+	for id := 1; id <= s.updates; id++ {
+		_, err := s.finalStatus(id) // a later cut may have brought an update back
+		rig.Check(t, err)
+	}
+}
+
+func TestBuildWithoutFsyncIsCaught(t *testing.T) {
+	const limit = 12
+	s := newSeries(newDevice(t, withoutFsync(t)))
+	s.rehearse(appCourse(), s.nextApp)
+	for phases := []string{install, delivery}; s.cuts < limit; {
+		s.run("sync") // so that only the update that is cut can be to blame
+		if err := s.round(phases[s.updates%len(phases)]); err != nil {
+			t.Logf("caught at cut %d: %v", s.cuts, err)
+			return
+		}
+	}
+	t.Errorf("%d cuts did not tell a build without fsync from the release", s.cuts)
+}

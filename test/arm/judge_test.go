@@ -1,0 +1,81 @@
+//go:build qemu
+
+package arm
+
+import (
+	"fmt"
+	"slices"
+	"strings"
+
+	"sm-agent/test/rig"
+)
+
+// judgeBoot checks the disk as a cut has left it.
+func (d *device) judgeBoot(u update, found inspection) error {
+	if found.App != d.app.digest && found.App != u.digest {
+		return fmt.Errorf("before the agent starts, the application is neither wholly old nor wholly new: %+v", found)
+	}
+	return nil
+}
+
+// judge waits for the end of an update and checks it. It returns the outcome,
+// such as "failed, old version".
+func (d *device) judge(u update) (outcome string, err error) {
+	d.t.Helper()
+	found, list := d.rest()
+	final, err := d.finalStatus(u.id)
+	if err != nil {
+		return "", err
+	}
+
+	isNew := true
+	switch u.digest {
+	case found.App:
+		d.app = u.release
+	case found.Agent:
+		d.agent = u.release
+	default:
+		isNew = false
+	}
+	truth := fmt.Sprintf("archive: app=%s; sm-agent: sm-agent=%s", d.app.version, d.agent.version)
+	succeeded := final.Status == "successful"
+	switch {
+	case found.App != d.app.digest:
+		return "", fmt.Errorf("the application is neither wholly old nor wholly new: %+v", found)
+	case found.Agent != d.agent.digest:
+		return "", fmt.Errorf("the running agent is neither the old nor the new one: %+v", found)
+	case succeeded && !isNew, !succeeded && isNew && u.typ == "sm-agent":
+		return "", fmt.Errorf("the device holds %q, yet said %s", truth, final.Text)
+	case final.List.String() != truth, list.List.String() != truth:
+		return "", fmt.Errorf("the device holds %q, yet said %s and then %s", truth, final.Text, list.Text)
+	case !succeeded && !d.excused(final.Reason):
+		return "", fmt.Errorf("a cut is no cause for %s", final.Text)
+	case !slices.Equal(strings.Fields(found.AppDir), []string{d.app.version, "current"}),
+		len(strings.Fields(found.Slots)) > 1, len(strings.Fields(found.SetAside)) > 0:
+		return "", fmt.Errorf("something is left over or was damaged: %+v", found)
+	case isNew:
+		return final.Status + ", new version", nil
+	}
+	return final.Status + ", old version", nil
+}
+
+// excused reports whether a cut may make an update fail for that reason.
+func (d *device) excused(reason string) bool {
+	return strings.Contains(reason, "interrupted before the switch") || !d.resumes && strings.Contains(reason, "was interrupted")
+}
+
+// finalStatus allows a status to come again, as MQTT does, but not to change.
+func (d *device) finalStatus(id int) (final rig.Response, err error) {
+	for _, r := range d.mapper.Responses(rig.Update, id) {
+		switch {
+		case final.Status != "" && (r.Status != final.Status || r.Reason != final.Reason):
+			return final, fmt.Errorf("%s was followed by %s", final.Text, r.Text)
+		case final.Status == "" && r.Status != "executing":
+			final = r
+		}
+	}
+	if final.Status == "" {
+		return final, fmt.Errorf("update %d is lost: it got %q and no final status", id, d.mapper.Statuses(rig.Update, id))
+	}
+	return final, nil
+}
