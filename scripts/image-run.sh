@@ -20,7 +20,7 @@ forward 80 "${WEB:-}"
 
 # Disks are named from the last to the first. cma=0 frees 16 MiB that the kernel
 # would keep for graphics.
-exec qemu-system-arm -M virt -cpu cortex-a7 -m "${MEMORY:-64}" -nodefaults -display none -serial stdio \
+exec qemu-system-arm -M virt,highmem=off -cpu cortex-a7 -m "${MEMORY:-64}" -nodefaults -display none -serial stdio \
 	-kernel "$image/kernel" -initrd "$image/initrd" -append "console=ttyAMA0 quiet cma=0 cryptomgr.notests ${APPEND:-}" \
 	-netdev "$network" -device virtio-net-device,netdev=net \
 	-drive "if=none,id=data,format=raw,cache=writeback,file=${DATA:-$image/data.img}" -device virtio-blk-device,drive=data \

@@ -22,9 +22,9 @@ func TestMain(m *testing.M) { rig.Main(m) }
 func TestUpdatesInSmallMemory(t *testing.T) {
 	s := newSeries(newDevice(t, released))
 	s.run("! touch /usr/bin/sm-agent && ! mount -o remount,rw /")
-	s.rehearse(appCourse(), s.nextApp)
-	s.rehearse(agentCourse(), s.nextAgent)
-	s.rehearse(appCourse(), s.nextApp)
+	s.rehearse(s.appPlan())
+	s.rehearse(s.agentPlan())
+	s.rehearse(s.appPlan())
 
 	from := len(s.heard)
 	s.run("grep -h -e MemTotal -e MemAvailable -e VmHWM /proc/meminfo /proc/$(pidof sm-agent)/status")
@@ -33,10 +33,10 @@ func TestUpdatesInSmallMemory(t *testing.T) {
 
 func TestPowerCuts(t *testing.T) {
 	s := newSeries(newDevice(t, released))
-	s.rehearse(appCourse(), s.nextApp)
+	s.rehearse(s.appPlan())
 	s.plans = nil // a first install has no old version to delete
-	s.rehearse(appCourse(), s.nextApp)
-	s.rehearse(agentCourse(), s.nextAgent)
+	s.rehearse(s.appPlan())
+	s.rehearse(s.agentPlan())
 	defer func() { t.Logf("%d cuts landed in:\n%v\noutcomes:\n%v\n%v", s.cuts, s.landings, s.outcomes, s.losses) }()
 
 	phases := []string{download, install, delivery, selfUpdate}
@@ -55,7 +55,7 @@ func TestPowerCuts(t *testing.T) {
 func TestBuildWithoutFsyncIsCaught(t *testing.T) {
 	const limit = 12
 	s := newSeries(newDevice(t, withoutFsync(t)))
-	s.rehearse(appCourse(), s.nextApp)
+	s.rehearse(s.appPlan())
 	for phases := []string{install, delivery}; s.cuts < limit; {
 		s.run("sync") // so that only the update that is cut can be to blame
 		if err := s.round(phases[s.updates%len(phases)]); err != nil {

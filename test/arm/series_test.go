@@ -26,6 +26,8 @@ type series struct {
 type plan struct {
 	course
 	next func() release
+	// odds is its weight in a phase that both kinds have.
+	odds int
 }
 
 // moment is when in a step the power goes, and what the disk then keeps.
@@ -54,15 +56,20 @@ func newSeries(d *device) *series {
 }
 
 // rehearse runs an update with no cut, and adds its kind to those that are cut.
-func (s *series) rehearse(c course, next func() release) {
+func (s *series) rehearse(p plan) {
 	s.t.Helper()
-	u := s.send(next())
-	c.measure(s.machine)
+	u := s.send(p.next())
+	p.measure(s.machine)
 	if outcome, err := s.judge(u); outcome != "successful, new version" {
 		s.t.Fatalf("with no cut, the update of %s ended as %q: %v", u.name, outcome, err)
 	}
-	s.plans = append(s.plans, plan{c, next})
+	s.plans = append(s.plans, slices.Repeat([]plan{p}, p.odds)...)
 }
+
+func (s *series) appPlan() plan { return plan{appCourse(), s.nextApp, 4} }
+
+// agentPlan has low odds because it is slow.
+func (s *series) agentPlan() plan { return plan{agentCourse(), s.nextAgent, 1} }
 
 // choose returns a step of the phase, by its plan and its index there.
 func (s *series) choose(phase string) (plan, int) {
@@ -86,7 +93,7 @@ func (s *series) round(phase string) error {
 	s.t.Helper()
 	// Every round draws the same amount, so that a seed's choices do not depend on timing.
 	p, aim := s.choose(phase)
-	first, second, twice := s.newMoment(), s.newMoment(), s.random.IntN(4) == 0
+	first, second, twice := s.newMoment(), s.newMoment(), s.random.IntN(3) == 0
 
 	from := len(s.heard)
 	u := s.send(p.next())

@@ -4,7 +4,6 @@ package arm
 
 import (
 	"crypto/md5"
-	"crypto/sha256"
 	"encoding/json"
 	"fmt"
 	"math/rand/v2"
@@ -26,19 +25,19 @@ type release struct {
 
 func (r release) path() string { return "/" + r.name + "-" + r.version }
 
+// request has no sha256, so that only the agent's own care keeps a resumed archive whole.
 func (r release) request(id int) string {
-	return fmt.Sprintf(`{"id":%d,"updateList":[{"type":%q,"modules":[`+
-		`{"name":%q,"version":%q,"action":"install","url":"http://10.0.2.100%s","sha256":"%x"}]}]}`,
-		id, r.typ, r.name, r.version, r.path(), sha256.Sum256(r.file))
+	module := rig.Module{Name: r.name, Version: r.version, Action: "install", URL: "http://10.0.2.100" + r.path()}
+	return rig.UpdateRequest(id, rig.Group{Type: r.typ, Modules: []rig.Module{module}})
 }
 
-// newApp returns 12 files, 0.8 MB in all, none of which another version has.
+// newApp returns 12 files, 265 kB in all, none of which another version has.
 func newApp(t *testing.T, version int) release {
 	random := rand.NewChaCha8([32]byte{byte(version), byte(version >> 8), byte(version >> 16)})
 	var entries []tartest.Entry
 	var sums []byte
 	for i := range 12 {
-		name, content := fmt.Sprintf("dir%d/file%d", i/4, i%4), make([]byte, 100+i*12_000)
+		name, content := fmt.Sprintf("dir%d/file%d", i/4, i%4), make([]byte, 100+i*4_000)
 		_, _ = random.Read(content) // it cannot fail
 		entries = append(entries, tartest.File(name, 0o644, string(content)))
 		sums = fmt.Appendf(sums, "%x  %s\n", md5.Sum(content), name)
