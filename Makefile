@@ -92,7 +92,7 @@ image:
 
 powercut:
 	@scripts/need.sh $(ARM_TOOLS)
-	$(ARM_TEST) -timeout 0 -run '^TestPowerCuts$$' -cuts $(CUTS)
+	$(ARM_TEST) -timeout 0 -run '^TestUpdatesAndPowerCuts$$' -cuts $(CUTS)
 
 test-arm:
 	@scripts/need.sh $(ARM_TOOLS)

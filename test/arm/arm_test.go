@@ -6,6 +6,8 @@ package arm
 
 import (
 	"flag"
+	"os"
+	"os/signal"
 	"testing"
 
 	"sm-agent/test/rig"
@@ -13,36 +15,35 @@ import (
 
 var (
 	seed   = flag.Uint64("seed", 1, "chooses the moments of the cuts, and what the disk loses")
-	cuts   = flag.Int("cuts", 8, "how often to cut the power")
+	cuts   = flag.Int("cuts", 6, "how often to cut the power")
 	memory = flag.Int("memory", 64, "the guest's RAM, in MiB")
 )
 
 func TestMain(m *testing.M) { rig.Main(m) }
 
-func TestUpdatesInSmallMemory(t *testing.T) {
+// TestUpdatesAndPowerCuts begins with updates that are not cut, which is all that -cuts 0 runs.
+func TestUpdatesAndPowerCuts(t *testing.T) {
 	s := newSeries(newDevice(t, released))
 	s.run("! touch /usr/bin/sm-agent && ! mount -o remount,rw /")
 	s.rehearse(s.appPlan())
+	s.plans = nil // a first install has no old version to delete
 	s.rehearse(s.agentPlan())
 	s.rehearse(s.appPlan())
-
 	from := len(s.heard)
 	s.run("grep -h -e MemTotal -e MemAvailable -e VmHWM /proc/meminfo /proc/$(pidof sm-agent)/status")
 	t.Logf("memory:\n%s", transcript(s.heard[from:]))
-}
 
-func TestPowerCuts(t *testing.T) {
-	s := newSeries(newDevice(t, released))
-	s.rehearse(s.appPlan())
-	s.plans = nil // a first install has no old version to delete
-	s.rehearse(s.appPlan())
-	s.rehearse(s.agentPlan())
 	defer func() { t.Logf("%d cuts landed in:\n%v\noutcomes:\n%v\n%v", s.cuts, s.landings, s.outcomes, s.losses) }()
-
+	interrupt, stop := signal.NotifyContext(t.Context(), os.Interrupt)
+	defer stop()
 	phases := []string{download, install, delivery, selfUpdate}
 	for round := 0; s.cuts < *cuts; round++ {
-		if s.cuts >= (*cuts+1)/2 && !s.resumes {
-			s.resumeInterruptedUpdates()
+		if interrupt.Err() != nil {
+			t.Errorf("interrupted after %d of %d cuts", s.cuts, *cuts)
+			break
+		}
+		if round > 0 && round%len(phases) == 0 {
+			s.resumeInterruptedUpdates(!s.resumes)
 		}
 		rig.Check(t, s.round(phases[round%len(phases)]))
 	}

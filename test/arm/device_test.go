@@ -110,7 +110,10 @@ func (d *device) rest() (inspection, rig.Response) {
 	return found, d.mapper.List() // and the mapper every earlier status
 }
 
-func (d *device) resumeInterruptedUpdates() {
-	d.run("/usr/bin/sm-agent set on-interrupt=resume")
-	d.resumes = true
+func (d *device) resumeInterruptedUpdates(resume bool) {
+	command := "unset on-interrupt"
+	if d.resumes = resume; resume {
+		command = "set on-interrupt=resume"
+	}
+	d.run("/usr/bin/sm-agent " + command)
 }

@@ -55,9 +55,9 @@ func newMachine(t *testing.T, image string, env ...string) *machine {
 	socket := rig.Dir(t) + "/nbd"
 	listener, err := net.ListenUnix("unix", &net.UnixAddr{Name: socket})
 	rig.Check(t, err)
+	t.Cleanup(func() { _ = listener.Close() })
 	m := &machine{t: t, disk: disk.New(data), listener: listener, image: image, env: append(env, "DATA=nbd:unix:"+socket)}
 	t.Cleanup(func() {
-		defer listener.Close()
 		if m.qemu != nil {
 			m.cut()
 		}

@@ -51,7 +51,8 @@ func (d *Disk) Serve(conn io.ReadWriter) error {
 		if r.Magic != requestMagic || r.Flags != 0 || r.Offset > size || uint64(r.Length) > size-r.Offset {
 			return fmt.Errorf("a wrong NBD request: %+v", r)
 		}
-		data, done := make([]byte, r.Length), false
+		var done bool
+		data := make([]byte, r.Length)
 		switch r.Command {
 		case commandRead:
 			done = d.read(data, int(r.Offset))
