@@ -75,6 +75,19 @@ nfpm:
 $(LINT):
 	GOBIN=$(@D) go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(LINT_VERSION)
 
+# These take existing checkouts and a release: see docs/yocto.md and docs/buildroot.md.
+RELEASE ?= dist
+.PHONY: check-yocto check-buildroot
+check-yocto:
+	@scripts/need.sh python3 git gawk chrpath diffstat cpio file wget lz4 zstd xz:xz-utils rpcgen:rpcsvc-proto g++:build-essential \
+		pseudo rpm qemu-arm-static:qemu-user-static /usr/lib/locale/en_US.utf8/LC_CTYPE:locales-all
+	scripts/check-yocto.sh "$(BITBAKE)" "$(OE_CORE)" "$(RELEASE)"
+
+check-buildroot:
+	@scripts/need.sh bc cpio file rsync unzip wget flake8 shellcheck g++:build-essential qemu-arm-static:qemu-user-static \
+		/usr/share/doc/python3-magic/copyright:python3-magic
+	scripts/check-buildroot.sh "$(BUILDROOT)" "$(RELEASE)"
+
 clean:
 	rm -rf bin dist
 

@@ -21,10 +21,14 @@ STOP_TIMEOUT=120
 loop_file=$RUN_DIR/sm-agent-loop.pid
 agent_file=$RUN_DIR/sm-agent.pid
 
-# alive FILE sets pid, and succeeds if that is still one of ours.
+# alive FILE VERB sets pid, and succeeds if that is still ours. A file may be left from
+# an earlier boot, and then its number may even be that of this script.
 alive() {
-	pid=$(cat "$1" 2>/dev/null) && grep -q sm-agent "/proc/$pid/cmdline" 2>/dev/null
+	pid=$(cat "$1" 2>/dev/null) && tr '\0' ' ' 2>/dev/null <"/proc/$pid/cmdline" | grep -q "sm-agent.* $2 "
 }
+loop_alive() { alive "$loop_file" loop; }
+agent_alive() { alive "$agent_file" run; }
+running() { loop_alive || agent_alive; }
 
 log() {
 	if command -v logger >/dev/null; then logger -t sm-agent; fi
@@ -34,6 +38,11 @@ log() {
 loop() {
 	stopping='' agent=''
 	trap 'stopping=yes; [ -z "$agent" ] || kill "$agent" 2>/dev/null' TERM
+	# The agent of a loop that was killed goes on, and holds the state directory.
+	while agent_alive; do
+		[ -z "$stopping" ] || kill "$pid"
+		sleep 1
+	done
 	while [ -z "$stopping" ]; do
 		"$DAEMON" run --stop-timeout="${STOP_TIMEOUT}s" &
 		agent=$!
@@ -48,35 +57,48 @@ loop() {
 }
 
 start() {
-	alive "$loop_file" && return
+	loop_alive && return
 	rm -f "$loop_file"
+	self=$(readlink -f "$0")
+	cd / || return
 	# With a session of its own, it outlives the terminal or the package script that started it.
-	setsid "$0" logged-loop </dev/null >/dev/null 2>&1 &
-	for _ in 1 2 3 4 5; do
-		alive "$loop_file" && return
+	setsid "$self" logged-loop </dev/null >/dev/null 2>&1 &
+	for _ in 1 2 3 4 5 6 7 8 9 10; do
+		loop_alive && return
 		sleep 1
 	done
+	echo "sm-agent did not start" >&2
 	return 1
 }
 
-stop() {
-	alive "$loop_file" || return 0
-	kill "$pid"
-	left=$((STOP_TIMEOUT + 10))
-	while alive "$loop_file"; do
-		left=$((left - 1))
+# ended SECONDS waits for the loop and the agent to end.
+ended() {
+	left=$1
+	while running; do
 		[ "$left" -gt 0 ] || return 1
+		left=$((left - 1))
 		sleep 1
 	done
+}
+
+stop() {
+	running || return 0
+	kill "$pid"
+	ended $((STOP_TIMEOUT + 10)) && return
+	# It is wedged. Only the agent is killed, and a package manager is left to run.
+	agent_alive && kill -KILL "$pid"
+	ended 5 && return
+	echo "sm-agent did not stop" >&2
+	return 1
 }
 
 case ${1-} in
 start) start ;;
 stop) stop ;;
 restart) stop && start ;;
-reload | force-reload) alive "$agent_file" && kill -USR1 "$pid" ;;
+reload | force-reload) agent_alive && kill -USR1 "$pid" ;;
 status)
-	alive "$loop_file" || { echo "sm-agent is stopped" && exit 3; }
+	running || { echo "sm-agent is stopped" && exit 3; }
 	echo "sm-agent is running"
 	;;
 logged-loop) "$0" loop 2>&1 | log ;;
