@@ -12,15 +12,19 @@ CONF := $(DESTDIR)/etc/sm-agent/sm-agent.conf
 # What the tests run, as COMMAND[:PACKAGE]. The race detector needs a C compiler.
 TEST_TOOLS := mosquitto mosquitto_pub:mosquitto-clients qemu-arm-static:qemu-user-static \
 	minisign curl gcc:build-essential flock:util-linux script:bsdutils mount \
-	bash busybox bsdtar:libarchive-tools git python3 /usr/share/zoneinfo/UTC:tzdata
+	bash busybox bsdtar:libarchive-tools git python3 /usr/share/zoneinfo/UTC:tzdata \
+	pg_ctlcluster:postgresql swupdate chromium cpio openssl
 
 LINT_VERSION := v2.12.2
 LINT := $(CURDIR)/bin/golangci-lint-$(LINT_VERSION)/golangci-lint
 
-.PHONY: build dist install test test-systemd demo bench lint nfpm clean
+.PHONY: build fleet dist install test test-systemd demo bench lint nfpm clean
 
 build:
 	scripts/build.sh bin/sm-agent
+
+fleet:
+	CGO_ENABLED=0 go -C fleet build -trimpath -ldflags "-s -w $(if $(VERSION),-X main.version=$(VERSION))" -o ../bin/sm-fleet .
 
 dist: nfpm
 	@scripts/need.sh $(if $(MINISIGN_KEY),minisign) gzip
@@ -46,6 +50,7 @@ install: $(if $(filter file,$(origin BINARY)),$(if $(wildcard $(BINARY)),$(if $(
 test: nfpm
 	@scripts/need.sh $(TEST_TOOLS)
 	CGO_ENABLED=1 go test -race ./...
+	go -C fleet test -count=1 -timeout 20m ./...
 	go -C test test -count=1 -timeout 20m ./...
 	RIG_RACE=1 go -C test test -count=1 -timeout 20m -skip '^TestRelease' ./blackbox
 
@@ -64,9 +69,11 @@ lint: $(LINT)
 	@scripts/need.sh shellcheck
 	$(LINT) run
 	cd test && $(LINT) run
+	cd fleet && $(LINT) run
 	GOARCH=arm go vet ./...
 	go mod tidy -diff
 	go -C test mod tidy -diff
+	go -C fleet mod tidy -diff
 	shellcheck .ci/run $$(find . -name '*.*sh' -not -path './vendor/*' -not -path './.git/*')
 
 nfpm:

@@ -1,0 +1,118 @@
+// Package api is /api/v1. Each route is a method of core.Fleet, and the OpenAPI file is made from their types.
+package api
+
+import (
+	"context"
+	"errors"
+	"log/slog"
+	"net/http"
+	"strings"
+
+	"github.com/danielgtaylor/huma/v2"
+	"github.com/danielgtaylor/huma/v2/adapters/humago"
+
+	"sm-agent/fleet/internal/core"
+)
+
+// Prefix is the start of each path.
+const Prefix = "/api/v1"
+
+// Config holds the choices of the API.
+type Config struct {
+	Version string
+	// MaxArtifact is in bytes.
+	MaxArtifact int64
+	// SecureCookie says that browsers reach the server by https.
+	SecureCookie bool
+}
+
+type routes struct {
+	Config
+	api   huma.API
+	fleet *core.Fleet
+}
+
+// New returns the handler of all that is below Prefix.
+func New(fleet *core.Fleet, config Config) http.Handler {
+	mux := http.NewServeMux()
+	spec := huma.DefaultConfig("sm-fleet", config.Version)
+	spec.OpenAPIPath, spec.DocsPath, spec.SchemasPath, spec.CreateHooks = "/openapi", "", "", nil
+	spec.Servers, spec.Security = []*huma.Server{{URL: Prefix}}, []map[string][]string{{"token": {}}}
+	spec.Components.SecuritySchemes = map[string]*huma.SecurityScheme{"token": {Type: "http", Scheme: "bearer"}}
+	r := &routes{config, humago.NewWithPrefix(mux, Prefix, spec), fleet}
+	r.accounts()
+	r.units()
+	r.services()
+	r.campaigns()
+	return http.NewCrossOriginProtection().Handler(r.authenticate(mux))
+}
+
+// route adds a call such as "GET /units/{id}". Its first word is its tag.
+func route[In, Out any](r *routes, call, summary string, handle func(context.Context, core.Actor, *In) (Out, error)) {
+	huma.Register(r.api, operation(call, summary), func(ctx context.Context, in *In) (*struct{ Body Out }, error) {
+		out, err := handle(ctx, actorOf(ctx), in)
+		return &struct{ Body Out }{out}, refusal(err)
+	})
+}
+
+// command adds a call that answers 204.
+func command[In any](r *routes, call, summary string, handle func(context.Context, core.Actor, *In) error) {
+	huma.Register(r.api, operation(call, summary), func(ctx context.Context, in *In) (*struct{}, error) {
+		return nil, refusal(handle(ctx, actorOf(ctx), in))
+	})
+}
+
+func operation(call, summary string) huma.Operation {
+	method, path, _ := strings.Cut(call, " ")
+	id := strings.NewReplacer("/", "-", "{", "", "}", "").Replace(strings.ToLower(method) + path)
+	return huma.Operation{OperationID: id, Method: method, Path: path, Summary: summary, Tags: strings.Split(path, "/")[1:2]}
+}
+
+// The usual shapes of a call.
+type (
+	byID struct {
+		ID int64 `path:"id"`
+	}
+	withBody[B any] struct{ Body B }
+	byIDWith[B any] struct {
+		ID   int64 `path:"id"`
+		Body B
+	}
+	pageOf struct {
+		ID int64 `path:"id"`
+		core.Paging
+	}
+)
+
+func query[Q, Out any](r *routes, call, summary string, handle func(context.Context, core.Actor, Q) (Out, error)) {
+	route(r, call, summary, func(ctx context.Context, a core.Actor, q *Q) (Out, error) { return handle(ctx, a, *q) })
+}
+
+func create[B, Out any](r *routes, call, summary string, handle func(context.Context, core.Actor, B) (Out, error)) {
+	route(r, call, summary, func(ctx context.Context, a core.Actor, in *withBody[B]) (Out, error) { return handle(ctx, a, in.Body) })
+}
+
+func one[Out any](r *routes, call, summary string, handle func(context.Context, core.Actor, int64) (Out, error)) {
+	route(r, call, summary, func(ctx context.Context, a core.Actor, in *byID) (Out, error) { return handle(ctx, a, in.ID) })
+}
+
+func onOne(r *routes, call, summary string, handle func(context.Context, core.Actor, int64) error) {
+	command(r, call, summary, func(ctx context.Context, a core.Actor, in *byID) error { return handle(ctx, a, in.ID) })
+}
+
+var statuses = map[core.Fault]int{
+	core.Invalid: http.StatusUnprocessableEntity, core.NotFound: http.StatusNotFound, core.Conflict: http.StatusConflict,
+	core.Forbidden: http.StatusForbidden, core.Unauthorized: http.StatusUnauthorized,
+}
+
+// refusal keeps the words of an unexpected error for the log.
+func refusal(err error) error {
+	if _, worded := errors.AsType[huma.StatusError](err); worded || err == nil {
+		return err
+	} else if status := statuses[core.FaultOf(err)]; status != 0 {
+		return huma.NewError(status, err.Error())
+	} else if !errors.Is(err, context.Canceled) {
+		slog.Error("a call has failed", "error", err)
+	}
+	return huma.Error500InternalServerError("the server has failed; its log says why")
+}

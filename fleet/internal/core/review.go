@@ -1,0 +1,143 @@
+package core
+
+import (
+	"context"
+	"fmt"
+
+	"sm-agent/fleet/internal/db"
+)
+
+// live is true of the campaigns k that may have something to decide or to count.
+const live = `k.state IN ('started', 'paused') OR k.state = 'new' AND k.start_at BETWEEN 1 AND ?
+	OR EXISTS (SELECT 1 FROM update_groups WHERE campaign_id = k.id AND outstanding > 0)`
+
+// Due returns the services that are worth a Review.
+func (f *Fleet) Due(ctx context.Context) (ids []int64, err error) {
+	err = f.DB.Select(ctx, &ids, "SELECT service_id FROM campaigns k WHERE "+live+" UNION SELECT service_id FROM instances WHERE fresh", f.now())
+	return ids, err
+}
+
+// Review starts, fills, advances, finishes and cancels the campaigns of a service.
+// Each step is a transaction under the service's lock that begins by reading the
+// state anew, so any number of replicas may do it at once, and a kill loses nothing.
+func (f *Fleet) Review(ctx context.Context, n Nudge) error {
+	var ids []int64
+	err := f.DB.Select(ctx, &ids, "SELECT id FROM campaigns k WHERE service_id = ? AND ("+live+") ORDER BY kind = 'critical' DESC, id DESC", n.Service, f.now())
+	for _, id := range ids {
+		for again, fill := true, n.Fill; again && err == nil; fill = true {
+			err = f.change(ctx, system, func(c *change) (err error) {
+				if err = c.lock(n.Service); err == nil {
+					again, err = c.review(id, fill)
+				}
+				return err
+			})
+		}
+	}
+	if err != nil || !n.Fill {
+		return err
+	}
+	return f.change(ctx, system, func(c *change) error { return c.catchUp(n.Service) })
+}
+
+// review takes one step, and reports whether another should follow.
+func (c *change) review(id int64, fill bool) (again bool, err error) {
+	k, err := c.campaign(id)
+	if err != nil {
+		return false, err
+	} else if k.State == New {
+		return true, c.start(k)
+	} else if k.State != Started {
+		return false, c.save(k)
+	}
+	if fill {
+		if more, err := c.fill(k); more || err != nil {
+			return true, err
+		}
+	}
+	v := k.judge(c.now)
+	if !fill && v.step != "waiting" {
+		return true, nil // the stage may not have all its units yet
+	}
+	switch v.step {
+	case "canceled":
+		return false, c.cancel(k, v.reason)
+	case "finished":
+		k.State, k.Ended = Finished, c.now
+	case "advanced":
+		if err := c.decide(k, v); err != nil {
+			return false, err
+		}
+		k.Stage++
+		k.current().Started = c.now
+		return true, c.save(k)
+	}
+	return false, c.decide(k, v)
+}
+
+// decide stores a campaign, and the decision with the figures of its stage.
+func (c *change) decide(k *Campaign, v verdict) error {
+	k.Reason = v.reason
+	if err := c.save(k); err != nil {
+		return err
+	}
+	figures := k.current().Figures
+	if v.cause != "" {
+		n, err := c.Exec(c.ctx, `UPDATE decisions SET reason = ?, figures = ?
+			WHERE id = (SELECT max(id) FROM decisions WHERE campaign_id = ?) AND stage = ? AND cause = ?`, v.reason, figures, k.ID, k.Stage, v.cause)
+		if err != nil || n > 0 {
+			return err
+		}
+	}
+	return c.exec("INSERT INTO decisions (campaign_id, at, stage, verdict, cause, reason, actor, figures) VALUES (?, ?, ?, ?, ?, ?, ?, ?)",
+		k.ID, c.now, k.Stage, v.step, v.cause, v.reason, c.actor.Name, figures)
+}
+
+func (c *change) save(k *Campaign) error {
+	err := c.exec("UPDATE campaigns SET state = ?, rank = ?, stage = ?, reason = ?, start_at = ?, ended = ? WHERE id = ?",
+		k.State, k.Rank, k.Stage, k.Reason, k.StartAt, k.Ended, k.ID)
+	for i := 0; i < len(k.Groups) && err == nil; i++ {
+		g := &k.Groups[i]
+		err = c.exec("UPDATE update_groups SET started = ?, reached = ?, max_units = ?, outstanding = ?, figures = ? WHERE campaign_id = ? AND number = ?",
+			g.Started, g.Reached, g.MaxUnits, g.Figures.Waiting+g.Figures.Installing, g.Figures, k.ID, g.Number)
+	}
+	return err
+}
+
+// released returns the campaign whose version a new unit gets, or nil: the last
+// for all claims that has finished, unless a critical one has started since.
+func (c *change) released(service int64) (*Campaign, error) {
+	id, err := c.Int(c.ctx, `SELECT id FROM campaigns WHERE service_id = ? AND rank > 0
+		AND (kind = 'critical' OR kind = 'regular' AND business_user_id = 0 AND state = 'finished') ORDER BY rank DESC LIMIT 1`, service)
+	if db.IsMissing(err) {
+		return nil, nil
+	} else if err != nil {
+		return nil, err
+	}
+	k, err := c.campaign(id)
+	if err != nil || k.State == Canceled {
+		return nil, err
+	}
+	return k, nil
+}
+
+// catchUp offers the released version to the fresh instances that no running campaign has taken.
+func (c *change) catchUp(service int64) error {
+	if err := c.lock(service); err != nil {
+		return err
+	}
+	// The flags are taken first, so that one that is set meanwhile stays for the next review.
+	var fresh []int64
+	if err := c.Select(c.ctx, &fresh, "UPDATE instances SET fresh = FALSE WHERE service_id = ? AND fresh RETURNING unit_id", service); err != nil || len(fresh) == 0 {
+		return err
+	}
+	k, err := c.released(service)
+	if err != nil || k == nil || k.State != Finished { // one that is running takes them itself
+		return err
+	}
+	if _, err := c.enlist(k, candidates(k, k.current().Rules.Filter).and(fmt.Sprint("u.id IN ", db.In(fresh))), ""); err != nil {
+		return err
+	} else if err := k.recount(c.ctx, c.Reader, system); err != nil {
+		return err
+	}
+	return c.save(k)
+}

@@ -1,0 +1,168 @@
+package core
+
+import (
+	"cmp"
+	"context"
+	"crypto/md5"
+	"crypto/sha1"
+	"crypto/sha256"
+	"encoding/hex"
+	"io"
+	"log/slog"
+	"os"
+	"strings"
+
+	"sm-agent/fleet/internal/db"
+)
+
+// Version is one release of a service. Versions are ordered by when they were added.
+type Version struct {
+	ID        int64      `json:"id" readOnly:"true"`
+	ServiceID int64      `json:"serviceId" readOnly:"true"`
+	Label     string     `json:"label"`
+	Created   Time       `json:"created" readOnly:"true"`
+	Used      bool       `json:"used" readOnly:"true" doc:"A campaign has it, so it can no longer change"`
+	Artifacts []Artifact `json:"artifacts" readOnly:"true" db:"-" doc:"With none, the device's package manager finds the version by name"`
+}
+
+// Artifact is a version's file for one kind of CPU, or for all.
+type Artifact struct {
+	ID        int64  `json:"id"`
+	VersionID int64  `json:"versionId"`
+	Filename  string `json:"filename"`
+	Arch      string `json:"arch,omitempty" doc:"It is for units whose attribute arch is this. Empty is for all others"`
+	Size      int64  `json:"size"`
+	SHA256    string `json:"sha256"`
+	SHA1      string `json:"sha1"`
+	MD5       string `json:"md5"`
+	Signature string `json:"signature,omitempty" doc:"The text of its .minisig"`
+}
+
+var versions = listing{
+	"version", "v.*, EXISTS (SELECT 1 FROM campaigns WHERE service_id = v.service_id AND version_id = v.id) AS used",
+	"versions v JOIN services s ON s.id = v.service_id", "v.id DESC", map[string]string{"label": "v.label", "created": "v.id"},
+}
+
+// Versions lists those of a service, newest first.
+func (f *Fleet) Versions(ctx context.Context, a Actor, service int64, p Paging) (Page[Version], error) {
+	if _, err := f.Service(ctx, a, service); err != nil {
+		return Page[Version]{}, err
+	}
+	page, err := list[Version](ctx, f.DB.Reader, &versions, where{}.and("s.id = ?", service), p)
+	for i := 0; i < len(page.Items) && err == nil; i++ {
+		page.Items[i].Artifacts, err = artifactsOf(ctx, f.DB.Reader, page.Items[i].ID)
+	}
+	return page, err
+}
+
+func artifactsOf(ctx context.Context, r db.Reader, version int64) ([]Artifact, error) {
+	all := []Artifact{}
+	err := r.Select(ctx, &all, "SELECT * FROM artifacts WHERE version_id = ? ORDER BY arch DESC", version)
+	return all, err
+}
+
+// AddVersion makes the service's latest version.
+func (f *Fleet) AddVersion(ctx context.Context, a Actor, service int64, label string) (v Version, err error) {
+	err = f.change(ctx, a, func(c *change) error {
+		s, err := c.ownService(service)
+		if err != nil {
+			return err
+		} else if err := cmp.Or(checkName("label", &label), checkModule(&s, label)); err != nil {
+			return err
+		}
+		if err := c.Get(ctx, &v, "INSERT INTO versions (service_id, label, created) VALUES (?, ?, ?) RETURNING *", service, label, c.now); err != nil {
+			return explain(err, "version")
+		}
+		return c.audit(s.ProviderID, "version.add", "%s %s", s.Name, label)
+	})
+	v.Artifacts = []Artifact{}
+	return v, err
+}
+
+// changeVersion refuses once a campaign has the version: all units must get the same bytes.
+func (f *Fleet) changeVersion(ctx context.Context, a Actor, id int64, action string, work func(*change) error) error {
+	return f.change(ctx, a, func(c *change) error {
+		w := a.sees("s.provider_id").and("v.id = ?", id)
+		v, err := get[Version](ctx, c.Reader, &versions, w)
+		if err != nil {
+			return err
+		}
+		s, err := c.ownService(v.ServiceID)
+		if err != nil {
+			return err
+		} else if v, err = get[Version](ctx, c.Reader, &versions, w); err != nil { // again, under the lock
+			return err
+		} else if v.Used {
+			return refuse(Conflict, "a campaign has version %s, so it can no longer change", v.Label)
+		} else if err := work(c); err != nil || action == "" {
+			return err
+		}
+		return c.audit(s.ProviderID, "version.change", "%s %s: %s", s.Name, v.Label, action)
+	})
+}
+
+// DeleteVersion deletes the files that nothing else has.
+func (f *Fleet) DeleteVersion(ctx context.Context, a Actor, id int64) error {
+	var orphans []string
+	err := f.changeVersion(ctx, a, id, "deleted", func(c *change) error {
+		err := c.Select(ctx, &orphans, "SELECT sha256 FROM artifacts WHERE version_id = ? EXCEPT SELECT sha256 FROM artifacts WHERE version_id <> ?", id, id)
+		return cmp.Or(err, c.exec("DELETE FROM versions WHERE id = ?", id))
+	})
+	for i := 0; i < len(orphans) && err == nil; i++ {
+		if err := f.Blobs.Delete(ctx, orphans[i]); err != nil {
+			slog.Warn("an unused artifact stays in the store", "sha256", orphans[i], "error", err)
+		}
+	}
+	return err
+}
+
+// AddArtifact stores a file in place of the version's other one for that CPU. art gives
+// its VersionID, Filename, Arch and Signature, and may give the SHA256 that it must have.
+func (f *Fleet) AddArtifact(ctx context.Context, a Actor, art Artifact, content io.Reader) (Artifact, error) {
+	if err := cmp.Or(checkName("filename", &art.Filename), checkText("arch", art.Arch, maxName), checkSignature(&art.Signature)); err != nil {
+		return art, err
+	} else if strings.ContainsAny(art.Filename, `/\`) || strings.Trim(art.Filename, ".") == "" {
+		return art, refuse(Invalid, "filename: must not be a path")
+	} else if err := f.changeVersion(ctx, a, art.VersionID, "", func(*change) error { return nil }); err != nil { // before the upload
+		return art, err
+	} else if err := f.store(ctx, &art, content); err != nil {
+		return art, err
+	}
+	err := f.changeVersion(ctx, a, art.VersionID, art.Filename+" "+art.SHA256, func(c *change) error {
+		if err := c.exec("DELETE FROM artifacts WHERE version_id = ? AND arch = ?", art.VersionID, art.Arch); err != nil {
+			return err
+		}
+		return c.Get(ctx, &art.ID, "INSERT INTO artifacts (version_id, filename, arch, size, sha256, sha1, md5, signature) VALUES (?, ?, ?, ?, ?, ?, ?, ?) RETURNING id",
+			art.VersionID, art.Filename, art.Arch, art.Size, art.SHA256, art.SHA1, art.MD5, art.Signature)
+	})
+	return art, err
+}
+
+func checkSignature(text *string) error {
+	*text = strings.ReplaceAll(strings.TrimPrefix(*text, "\ufeff"), "\r\n", "\n")
+	if *text != "" && (!strings.HasPrefix(*text, "untrusted comment:") || *text != tidy(*text, 4096)) {
+		return refuse(Invalid, "signature: must be the text of a .minisig file, of at most 4 KiB")
+	}
+	return nil
+}
+
+// store gives the hashes that DDI clients check: SWUpdate knows only SHA-1.
+func (f *Fleet) store(ctx context.Context, art *Artifact, content io.Reader) error {
+	spool, err := os.CreateTemp(f.SpoolDir, ".upload")
+	if err != nil {
+		return err
+	}
+	defer spool.Close()
+	_ = os.Remove(spool.Name()) // so that a crash leaves nothing
+	h256, h1, h5, want := sha256.New(), sha1.New(), md5.New(), strings.ToLower(art.SHA256)
+	if art.Size, err = io.Copy(io.MultiWriter(spool, h256, h1, h5), content); err != nil {
+		return err
+	}
+	art.SHA256, art.SHA1, art.MD5 = hex.EncodeToString(h256.Sum(nil)), hex.EncodeToString(h1.Sum(nil)), hex.EncodeToString(h5.Sum(nil))
+	if art.Size == 0 {
+		return refuse(Invalid, "the file is empty")
+	} else if want != "" && want != art.SHA256 {
+		return refuse(Invalid, "sha256: the file that came has %s", art.SHA256)
+	}
+	return f.Blobs.Put(ctx, art.SHA256, io.NewSectionReader(spool, 0, art.Size), art.Size)
+}
