@@ -18,6 +18,7 @@ import (
 	"sm-agent/fleet/internal/blob"
 	"sm-agent/fleet/internal/core"
 	"sm-agent/fleet/internal/db"
+	"sm-agent/fleet/internal/ddi"
 	"sm-agent/fleet/internal/jobs"
 )
 
@@ -60,6 +61,7 @@ func OpenFleet(ctx context.Context, c Config) (*core.Fleet, error) {
 type Server struct {
 	Fleet   *core.Fleet
 	handler http.Handler
+	devices *ddi.Handler
 	// tasks run for as long as the server does.
 	tasks []func(context.Context) error
 }
@@ -78,7 +80,7 @@ func New(ctx context.Context, fleet *core.Fleet, c Config) (*Server, error) {
 	mux := http.NewServeMux()
 	mux.HandleFunc("GET /healthz", s.health)
 	mux.Handle(api.Prefix+"/", api.New(fleet, api.Config{Version: c.Version, MaxArtifact: c.MaxArtifact, SecureCookie: strings.HasPrefix(c.PublicURL, "https:")}))
-	s.handler = mux
+	s.handler = s.withDevices(c, mux)
 	return s, nil
 }
 
