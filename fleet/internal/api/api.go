@@ -44,6 +44,7 @@ func New(fleet *core.Fleet, config Config) http.Handler {
 	r.units()
 	r.services()
 	r.campaigns()
+	r.csv()
 	return http.NewCrossOriginProtection().Handler(r.authenticate(mux))
 }
 

@@ -2,11 +2,6 @@ package api
 
 import (
 	"context"
-	"errors"
-	"fmt"
-	"io"
-	"net/http"
-	"time"
 
 	"github.com/danielgtaylor/huma/v2"
 
@@ -62,21 +57,6 @@ func selecting(r *routes, call, summary string, handle func(context.Context, cor
 	})
 }
 
-// stream is a body that its handler reads by itself, in constant memory.
-type stream struct{ http huma.Context }
-
-// Resolve implements huma.Resolver.
-func (s *stream) Resolve(ctx huma.Context) []error {
-	s.http = ctx
-	return nil
-}
-
-// Read allows a slow client, and not a silent one.
-func (s *stream) Read(p []byte) (int, error) {
-	_ = s.http.SetReadDeadline(time.Now().Add(time.Minute)) // a test's recorder has no deadlines
-	return s.http.BodyReader().Read(p)
-}
-
 type uploading struct {
 	ID        int64  `path:"id"`
 	Filename  string `path:"filename"`
@@ -90,17 +70,12 @@ func (r *routes) upload() {
 	op := operation("PUT /versions/{id}/artifacts/{filename}", "Upload a version's file")
 	op.RequestBody = &huma.RequestBody{Content: map[string]*huma.MediaType{"application/octet-stream": {}}}
 	huma.Register(r.api, op, func(ctx context.Context, in *uploading) (*withBody[core.Artifact], error) {
-		tooLarge := huma.NewError(http.StatusRequestEntityTooLarge, fmt.Sprintf("the file is larger than the limit of %d bytes (--max-artifact)", r.MaxArtifact))
-		var length int64
-		if _, _ = fmt.Sscan(in.http.Header("Content-Length"), &length); length > r.MaxArtifact { // with none, the reader tells
-			return nil, tooLarge
+		body, err := in.upTo(r.MaxArtifact, "the server's --max-artifact sets that")
+		if err != nil {
+			return nil, err
 		}
 		artifact, err := r.fleet.AddArtifact(ctx, actorOf(ctx),
-			core.Artifact{VersionID: in.ID, Filename: in.Filename, Arch: in.Arch, SHA256: in.SHA256, Signature: in.Signature},
-			http.MaxBytesReader(nil, io.NopCloser(&in.stream), r.MaxArtifact))
-		if _, over := errors.AsType[*http.MaxBytesError](err); over {
-			err = tooLarge
-		}
+			core.Artifact{VersionID: in.ID, Filename: in.Filename, Arch: in.Arch, SHA256: in.SHA256, Signature: in.Signature}, body)
 		return &withBody[core.Artifact]{artifact}, refusal(err)
 	})
 }

@@ -1,0 +1,104 @@
+package core
+
+import (
+	"context"
+	"fmt"
+	"io"
+	"time"
+
+	"sm-agent/fleet/internal/sheet"
+)
+
+// The CSV files. An import passes over state and lastSeen, and a claim's businessUser.
+var (
+	unitSheet = sheet.Layout{
+		Columns: []string{"oem", "name", "businessUser", "schedule", "timezone", "state", "lastSeen"}, Required: []string{"name"},
+	}
+	claimSheet = sheet.Layout{Columns: []string{"oem", "unit", "name", "businessUser", "lastSeen"}, Required: []string{"unit", "name"}}
+	tagSheet   = sheet.Layout{
+		Columns: []string{"provider", "service", "oem", "unit", "claim", "tag"}, Required: []string{"service", "unit", "claim", "tag"},
+	}
+)
+
+// exportPage rows are read at a time, so that a slow client holds no connection to the database.
+const exportPage = 2000
+
+// export writes the rows that a query picks. cells returns a row's text, and what is true of the rows after it.
+func export[T any](ctx context.Context, f *Fleet, out sheet.Writer, l *listing, w where, cells func(T) ([]string, where)) error {
+	for rest := (where{}); ; {
+		var rows []T
+		page := w.with(rest)
+		query := fmt.Sprintf("SELECT %s FROM %s WHERE %s ORDER BY %s LIMIT %d", l.columns, l.from, page, l.key, exportPage)
+		if err := f.DB.Select(ctx, &rows, query, page.args...); err != nil {
+			return err
+		}
+		for _, row := range rows {
+			var text []string
+			text, rest = cells(row)
+			out.Write(text)
+		}
+		if err := out.Flush(); err != nil || len(rows) < exportPage {
+			return err
+		}
+	}
+}
+
+func (t Time) cell() string {
+	if t == 0 {
+		return ""
+	}
+	return t.Time().Format(time.RFC3339)
+}
+
+// UnitExport has the filters of UnitQuery.
+type UnitExport struct {
+	UnitFilter
+	Search string `query:"search"`
+	State  string `query:"state" enum:"pending,approved,blocked"`
+}
+
+// ExportUnits writes an OEM's units as CSV.
+func (f *Fleet) ExportUnits(ctx context.Context, a Actor, q UnitExport, out io.Writer) error {
+	type row struct {
+		Unit
+		Schedule string
+	}
+	l := listing{from: "units u", key: "u.id", columns: "u.id, u.name, u.timezone, u.state, u.last_seen, " + unitNames +
+		", coalesce((SELECT name FROM schedules WHERE id = u.schedule_id), '') AS schedule"}
+	asking := q.State == string(Pending)
+	w := a.owns("u.oem_id").with(f.unitsWhere(q.UnitFilter)).searching(q.Search, "u.name").
+		andIf(asking, "u.asking_hash <> ''").andIf(q.State != "" && !asking, "u.state = ?", q.State)
+	return export(ctx, f, unitSheet.NewWriter(out), &l, w, func(u row) ([]string, where) {
+		return []string{u.OEM, u.Name, u.BusinessUser, u.Schedule, u.Timezone, string(u.State), u.LastSeen.cell()}, where{}.and("u.id > ?", u.ID)
+	})
+}
+
+// ExportClaims writes those of an OEM, or of a provider's partners, as CSV.
+func (f *Fleet) ExportClaims(ctx context.Context, a Actor, q ClaimFilter, out io.Writer) error {
+	return export(ctx, f, claimSheet.NewWriter(out), &claims, f.claimsWhere(a, q), func(c Claim) ([]string, where) {
+		return []string{c.OEM, c.Unit, c.Name, c.BusinessUser, c.LastSeen.cell()}, where{}.and("c.id > ?", c.ID)
+	})
+}
+
+// TagExport has the filters of InstanceQuery.
+type TagExport struct {
+	InstanceFilter
+	ServiceID int64 `query:"serviceId"`
+	ClaimID   int64 `query:"claimId"`
+}
+
+// ExportTags writes a row of CSV for each desired instance, so that those with no tag can be given one.
+func (f *Fleet) ExportTags(ctx context.Context, a Actor, q TagExport, out io.Writer) error {
+	type row struct {
+		Instance
+		Provider string
+	}
+	l := listing{from: instanceTables, key: instances.key, columns: `c.id, c.name, u.name AS unit, i.service_id, i.tag,
+		(SELECT name FROM owners WHERE id = u.oem_id) AS oem, (SELECT name FROM services WHERE id = i.service_id) AS service,
+		(SELECT o.name FROM services s JOIN owners o ON o.id = s.provider_id WHERE s.id = i.service_id) AS provider`}
+	w := f.instancesWhere(a, q.InstanceFilter).with(a.seesInstances()).
+		andIf(q.ServiceID != 0, "i.service_id = ?", q.ServiceID).andIf(q.ClaimID != 0, "i.claim_id = ?", q.ClaimID)
+	return export(ctx, f, tagSheet.NewWriter(out), &l, w, func(i row) ([]string, where) {
+		return []string{i.Provider, i.Service, i.OEM, i.Unit, i.Name, i.Tag}, where{}.and("(i.service_id, i.claim_id) > (?, ?)", i.ServiceID, i.ID)
+	})
+}
