@@ -26,6 +26,10 @@ build:
 fleet:
 	CGO_ENABLED=0 go -C fleet build -trimpath -ldflags "-s -w $(if $(VERSION),-X main.version=$(VERSION))" -o ../bin/sm-fleet .
 
+.PHONY: fleet-demo
+fleet-demo:
+	@go -C fleet run ./demo $(ARGS)
+
 dist: nfpm
 	@scripts/need.sh $(if $(MINISIGN_KEY),minisign) gzip
 	scripts/dist.sh
