@@ -10,6 +10,7 @@ import (
 	"sm-agent/agent/c8y"
 	"sm-agent/agent/cli"
 	"sm-agent/agent/draft"
+	"sm-agent/agent/fleet"
 	"sm-agent/agent/host"
 	"sm-agent/agent/te"
 	"sm-agent/agent/tedge"
@@ -23,7 +24,7 @@ var version = "0.0.0-dev"
 func main() {
 	os.Exit(cli.Main(cli.Parts{
 		Version:  version,
-		Fronts:   []host.NewFront{tedge.New, te.New, draft.New, c8y.New},
+		Fronts:   []host.NewFront{tedge.New, te.New, draft.New, c8y.New, fleet.New},
 		Commands: c8y.Commands(),
 		PackageManagers: []cli.PackageManager{
 			{Name: "apt", Present: apt.Present, New: apt.New},

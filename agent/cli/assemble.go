@@ -49,6 +49,9 @@ func (in *invocation) assemble(observe func(proto.Event)) (a *assembly, err erro
 	emit := func(e proto.Event) {
 		observe(e)
 		a.events.Emit(e)
+		for _, observer := range a.Observers {
+			observer(e)
+		}
 	}
 	a = &assembly{Host: in.newHost(emit), updater: in.newUpdater()}
 	if a.finder, err = in.newFinderWith(a.updater); err != nil {

@@ -65,6 +65,11 @@ func (in *invocation) commands() []command {
 		{name: "release", usage: "[NAME|NUMBER]", summary: "end a hold, or let an operation go on", maxWords: 1, run: (*invocation).release},
 		{name: "check", summary: "connect and look for work now", run: (*invocation).check},
 		{name: "flush", summary: "send pending results now", run: (*invocation).flush, options: []option{{"timeout", "SECONDS", "how long to wait (default 10)"}}},
+		{
+			name: "report-failure", usage: "NAME", summary: "tell the fleet that installed software has failed",
+			minWords: 1, maxWords: 1, run: (*invocation).reportFailure,
+			options: []option{{"type", "TYPE", "its software type"}, {"message", "TEXT", "what went wrong"}},
+		},
 		{name: "settings", usage: "[KEY]", summary: "show the settings, and where each comes from", maxWords: 1, run: (*invocation).showSettings},
 		{name: "set", usage: "KEY=VALUE...", summary: "change and save settings of the service", minWords: 1, maxWords: math.MaxInt, run: (*invocation).set},
 		{name: "unset", usage: "KEY...", summary: "drop saved settings", minWords: 1, maxWords: math.MaxInt, run: (*invocation).unset},

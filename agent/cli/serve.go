@@ -77,13 +77,13 @@ func (in *invocation) serveAs(ctx context.Context, process *selfupdate.Process) 
 		return false, err
 	}
 	defer a.close()
-	a.updater.Process, a.updater.Links = process, tracker.Connected
+	a.updater.Process, a.updater.Links, a.OnTrial = process, tracker.Connected, process.OnTrial()
 	fronts, err := in.makeFronts(a)
 	if err != nil {
 		return false, usageError{err}
 	}
 	socket := control.New(control.Config{
-		Host: a.Host, Events: a.events, Tracker: tracker, Tuner: &tuner{assembly: a, current: in.settings}, OnTrial: process.OnTrial(),
+		Host: a.Host, Events: a.events, Tracker: tracker, Tuner: &tuner{assembly: a, current: in.settings},
 	})
 	fronts = append(fronts, socket)
 	a.Emit(proto.Event{Type: proto.AgentStarted, Version: in.Version})

@@ -13,6 +13,7 @@ import (
 	"sm-agent/agent/internal/control"
 	"sm-agent/internal/jsonx"
 	"sm-agent/internal/text"
+	"sm-agent/proto"
 )
 
 // defaultHold is the name of a hold that is given none.
@@ -97,6 +98,11 @@ func (in *invocation) flush() error {
 		return errReported
 	}
 	return nil
+}
+
+func (in *invocation) reportFailure() error {
+	failure := proto.RunFailure{Type: in.options["type"], Name: in.words[0], Message: in.options["message"]}
+	return in.call(http.MethodPost, "failures", jsonx.Marshal(failure.Write), func(jsonx.Object) { printLine("Stored, to be sent to the fleet.") })
 }
 
 // showSettings shows the service's or, if none runs, those that it would start with.

@@ -28,6 +28,12 @@ type Host struct {
 	Connection Connection
 	// Logins are asked, in turn, about a download that has no other. A front adds its own as it is made.
 	Logins []Login
+	// Observers are told of each event. A front adds its own as it is made. It must be quick, and must not call the engine.
+	Observers []func(proto.Event)
+	// ReportFailure is set by a front that passes run failures on. It returns nil once one is stored.
+	ReportFailure func(proto.RunFailure) error
+	// OnTrial says that this binary is being judged, and runs no operation.
+	OnTrial bool
 }
 
 // Woken returns a channel that is closed when the controller asks the fronts to connect and look for work.
@@ -64,6 +70,7 @@ const (
 	Broker     Service = "broker"
 	Download   Service = "download"
 	Cumulocity Service = "c8y"
+	Fleet      Service = "fleet"
 )
 
 // Identity names the device.

@@ -45,6 +45,14 @@ var logins = [...][2]string{
 	{"download-password", "download-proxy"},
 	{"download-token", "download-host"},
 	{"download-token", "download-proxy"},
+	{"fleet-token", "fleet-url"},
+	{"fleet-token", "fleet-proxy"},
+	{"fleet-token", "download-proxy"},
+	{"fleet-gateway-token", "fleet-url"},
+	{"fleet-gateway-token", "fleet-proxy"},
+	{"fleet-gateway-token", "download-proxy"},
+	{"fleet-provisioning-token", "fleet-url"},
+	{"fleet-provisioning-token", "fleet-proxy"},
 }
 
 // readSaved reports whether there is anything to take account of.

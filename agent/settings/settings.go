@@ -30,7 +30,8 @@ type Settings struct {
 	TeRoot, TeDevice string
 	DraftListTimeout time.Duration
 
-	C8y C8y
+	C8y   C8y
+	Fleet Fleet
 
 	PluginDir      string
 	BuiltinPlugins []string
@@ -69,6 +70,9 @@ func (s *Settings) Fronts() (names []string) {
 	}
 	if s.C8y.On() {
 		names = append(names, "c8y")
+	}
+	if len(s.Fleet.URLs) > 0 {
+		names = append(names, "fleet")
 	}
 	return names
 }
@@ -139,6 +143,16 @@ type C8y struct {
 // On reports whether the setting c8y is not off.
 func (c *C8y) On() bool { return c.Bridge || c.Tenant.URL != "" }
 
+// Fleet says how to reach sm-fleet or hawkBit.
+type Fleet struct {
+	// URLs end in the tenant. With none, the front is off.
+	URLs                                   []string
+	Token, GatewayToken, ProvisioningToken string
+	CA, Proxy                              string
+	// Poll is 0 if the server decides.
+	Poll, LongPoll, MaxBackoff time.Duration
+}
+
 // TLS names PEM files. Each may be empty.
 type TLS struct {
 	// CA takes the place of the system's roots.
@@ -196,6 +210,16 @@ func (s *Settings) table() []setting {
 		{"c8y-operations-dir", "/etc/tedge/operations/c8y", path(&s.C8y.OperationsDir), "a file here for each operation that other software supports"},
 		{"c8y-operations", "", words(&s.C8y.Operations), "more such operations"},
 		{"c8y-bridge-topics", "", words(&s.C8y.BridgeTopics), "where the bridge says 1 or 0, if not where thin-edge.io's does"},
+
+		{"fleet-url", "off", fleetURLs(&s.Fleet.URLs), "sm-fleet or hawkBit: off, or https://HOST/TENANT, with commas for failover"},
+		{"fleet-token", "", verbatim(&s.Fleet.Token), "the device's token, if the server has issued one"},
+		{"fleet-gateway-token", "", verbatim(&s.Fleet.GatewayToken), "hawkBit's token for all devices"},
+		{"fleet-provisioning-token", "", verbatim(&s.Fleet.ProvisioningToken), "enrols the device at sm-fleet"},
+		{"fleet-ca", "", path(&s.Fleet.CA), "PEM file of the CAs to trust, in place of the system's"},
+		{"fleet-proxy", "", proxyURL(&s.Fleet.Proxy), "http://HOST:PORT or none, in place of https_proxy and http_proxy"},
+		{"fleet-poll", "0s", duration(&s.Fleet.Poll, 0, 24*time.Hour), "the pause between polls; 0s leaves it to the server"},
+		{"fleet-long-poll", "5m", duration(&s.Fleet.LongPoll, 0, time.Hour), "how long a server may hold a poll; 0s turns that off"},
+		{"fleet-max-backoff", "15m", duration(&s.Fleet.MaxBackoff, time.Millisecond, 12*time.Hour), "the longest pause after a failure"},
 
 		{"plugin-dir", "/etc/tedge/sm-plugins", path(&s.PluginDir), "where the executable plugins are"},
 		{"builtin-plugins", "auto", names(&s.BuiltinPlugins), "auto, none, or names such as apt,opkg"},

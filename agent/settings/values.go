@@ -263,6 +263,25 @@ func c8yLink(c *C8y) parser {
 	}
 }
 
+// fleetURLs does not quote the value, which may hold a password.
+func fleetURLs(field *[]string) parser {
+	return func(v string) error {
+		if strings.EqualFold(v, "off") || strings.EqualFold(v, "none") {
+			v = ""
+		}
+		err := words(field)(v)
+		for i, word := range *field {
+			u, invalid := url.Parse(strings.TrimRight(word, "/"))
+			if invalid != nil || u.Scheme != "https" && u.Scheme != "http" || u.Hostname() == "" || u.User != nil ||
+				u.Path == "" || strings.ContainsAny(word, "?#") || strings.Contains(u.Path, "/controller/v1") {
+				return errors.New("must be off, or https://HOST/TENANT with no login and nothing after the tenant")
+			}
+			(*field)[i] = u.String()
+		}
+		return err
+	}
+}
+
 // origin stores scheme://host. A bare host is taken for https.
 func origin(field *string) parser {
 	return func(v string) error {

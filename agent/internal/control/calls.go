@@ -1,6 +1,7 @@
 package control
 
 import (
+	"cmp"
 	"context"
 	"net/http"
 	"os"
@@ -125,6 +126,21 @@ func (s *Server) flush(x *exchange) error {
 	s.Engine.Wake()
 	_ = s.Engine.Flush(ctx) // the count tells
 	return x.answer(func(w *jsonx.Writer) { w.Int("unsent", s.count(agent.Unsent)) })
+}
+
+func (s *Server) reportFailure(x *exchange) error {
+	doc, err := jsonx.Parse(x.body)
+	root := jsonx.Root(doc)
+	failure := proto.ReadRunFailure(root)
+	if err = cmp.Or(err, root.Err()); err != nil {
+		return &Error{http.StatusBadRequest, err.Error()}
+	} else if s.ReportFailure == nil {
+		return refuse(http.StatusConflict, "there is nobody to tell: fleet-url is not set")
+	} else if err := s.ReportFailure(failure); err != nil {
+		return err
+	}
+	x.status = http.StatusAccepted
+	return x.answer(failure.Write)
 }
 
 func (x *exchange) sizeContext() (context.Context, context.CancelFunc) {

@@ -41,6 +41,7 @@ func routes() []route {
 		{http.MethodDelete, "holds/*", "", false, (*Server).hold},
 		{post, "check", "", false, (*Server).check},
 		{post, "flush", "timeout", true, (*Server).flush},
+		{post, "failures", "", false, (*Server).reportFailure},
 		{get, "settings", "", false, (*Server).settings},
 		{http.MethodPatch, "settings", "", false, (*Server).changeSettings},
 		{get, "settings/*", "", false, (*Server).setting},

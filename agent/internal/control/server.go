@@ -40,8 +40,6 @@ type Config struct {
 	Events  *events.Log
 	Tracker *Tracker
 	Tuner   Tuner
-	// OnTrial says that this binary is being judged, and runs no operation.
-	OnTrial bool
 }
 
 // Tuner has the settings of a running agent.

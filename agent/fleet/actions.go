@@ -1,0 +1,219 @@
+package fleet
+
+import (
+	"cmp"
+	"context"
+	"crypto/rand"
+	"errors"
+	"fmt"
+	"net/http"
+	"slices"
+	"strings"
+
+	"sm-agent/agent"
+	"sm-agent/internal/logx"
+	"sm-agent/proto"
+	"sm-agent/proto/ddi"
+)
+
+// What the engine says of an operation that waits for Release, and of one that Cancel has ended.
+const waitsForRelease, cancelled = "the controller to release it", "Cancelled on request"
+
+// held is an action that the engine has.
+type held struct {
+	agent.OperationStatus
+	key
+	// postponed says that it came with leave to download, and none to install.
+	postponed bool
+}
+
+// holding returns the actions whose result the server is yet to get.
+func (t *talk) holding() (all []held) {
+	var withdrawn []proto.ID
+	for _, op := range t.host.Engine.Status().Operations {
+		switch k, postponed := keyOf(op.ID); {
+		case op.Front != name:
+		case slices.Contains(t.withdrawn, op.ID):
+			withdrawn = append(withdrawn, op.ID)
+		default:
+			all = append(all, held{op, k, postponed})
+		}
+	}
+	t.withdrawn = withdrawn
+	return all
+}
+
+// awaitsServer reports whether an action has its files, and the server has not been asked about it since.
+func (t *talk) awaitsServer() bool {
+	for _, h := range t.holding() {
+		if h.postponed && h.WaitsFor == waitsForRelease && t.postponed != string(h.id(string(ddi.Downloaded))) {
+			return true
+		}
+	}
+	return false
+}
+
+// act does what the last poll's answer asks for.
+func (t *talk) act(ctx context.Context) error {
+	var refused error
+	if t.undecided = t.base.Cancel != 0; t.base.WantsAttributes || !t.introduced {
+		refused = t.send(ctx, http.MethodPut, t.at("/configData"), ddi.MarshalAttributes(t.host.Version, arch()))
+		if t.introduced = refused == nil; overloaded(refused) {
+			return refused
+		}
+	}
+	if t.base.Cancel != 0 {
+		return cmp.Or(t.cancel(ctx, t.base.Cancel), refused)
+	}
+	err := t.dropAbandoned(ctx)
+	if err == nil && t.base.Deployment != 0 {
+		err = t.deploy(ctx, t.base.Deployment)
+	}
+	return cmp.Or(err, refused)
+}
+
+// fetch returns nil if the server no longer has the action.
+func (t *talk) fetch(ctx context.Context, action int64) (*ddi.Deployment, error) {
+	_, body, err := t.call(ctx, request{method: http.MethodGet, url: t.at(fmt.Sprintf("/deploymentBase/%d", action))})
+	switch {
+	case gone(err):
+		return nil, nil
+	case err != nil:
+		return nil, err
+	case len(body) > proto.MaxRequestBytes:
+		return &ddi.Deployment{Operation: proto.Operation{Kind: proto.KindUpdate}, Invalid: proto.ErrTooLarge}, nil
+	}
+	d, err := ddi.ParseDeployment(body)
+	if err != nil {
+		return nil, t.garbled(err)
+	}
+	return d, nil
+}
+
+func (t *talk) deploy(ctx context.Context, action int64) error {
+	d, err := t.fetch(ctx, action)
+	if d == nil {
+		return err
+	}
+	return t.take(ctx, key{action, d.Content}, d)
+}
+
+// take hands an action to the engine, unless that has it or has had it.
+func (t *talk) take(ctx context.Context, k key, d *ddi.Deployment) error {
+	for _, h := range t.holding() {
+		if h.key == k {
+			return t.follow(ctx, h, d)
+		} else if h.action == k.action {
+			t.withdraw(h, "now has other content")
+		}
+	}
+	if e := t.ledger.find(k); e != nil {
+		logx.Infof("%s: action %d has been run before: it is answered, and not run again", name, k.action)
+		return t.close(ctx, k.action, ddi.Closing(e.result()))
+	}
+	if d.Operation.ID = k.id(""); d.Invalid == nil && d.SkipDownload {
+		return t.postpone(ctx, k, ddi.Scheduled, "Waiting for the server to allow the download")
+	} else if d.SkipUpdate {
+		// It may be withdrawn and come again, which the engine must not take for a repeat.
+		d.Operation.ID, d.Operation.Schedule.Trigger, t.postponed = k.id(":"+rand.Text()[:6]), true, ""
+	}
+	_, err := t.port.Submit(agent.Request{Operation: d.Operation, Invalid: d.Invalid})
+	if err == nil {
+		t.rushes = 0
+	}
+	return err
+}
+
+// follow lets a postponed action install, if its files are there and the server now allows it.
+func (t *talk) follow(ctx context.Context, h held, d *ddi.Deployment) error {
+	switch {
+	case !h.postponed || h.WaitsFor != waitsForRelease:
+		return nil
+	case d.SkipUpdate || t.host.Engine.Status().Manual: // in manual mode the release is the controller's
+		return t.postpone(ctx, h.key, ddi.Downloaded, "Downloaded, and waiting for leave to install")
+	}
+	return t.host.Engine.Release(h.Number)
+}
+
+// postpone says once how far an action has come that is held back.
+func (t *talk) postpone(ctx context.Context, k key, execution ddi.Execution, detail string) error {
+	said := string(k.id(string(execution)))
+	if said == t.postponed {
+		return nil
+	}
+	err := t.feedback(ctx, "deploymentBase", k.action, ddi.Feedback{Execution: execution, Details: []string{detail}})
+	if err == nil {
+		t.postponed = said
+		t.lookAgain() // this ends an action that was only to download
+	}
+	return err
+}
+
+// dropAbandoned stops what the server has ended without a cancellation. A
+// postponed action also gives way to another, which it would hold up.
+func (t *talk) dropAbandoned(ctx context.Context) error {
+	for _, h := range t.holding() {
+		switch {
+		case h.action == t.base.Deployment, h.State == agent.Unsent, h.State == agent.Installing:
+		case h.postponed:
+			t.withdraw(h, "is no longer offered")
+		case t.base.Deployment == 0:
+			if d, err := t.fetch(ctx, h.action); err != nil {
+				return err
+			} else if d == nil {
+				t.withdraw(h, "has ended on the server")
+			}
+		}
+	}
+	return nil
+}
+
+func (t *talk) withdraw(h held, why string) {
+	if t.host.Engine.Cancel(h.Number) == nil {
+		logx.Infof("%s: action %d %s, and is dropped", name, h.action, why)
+		t.withdrawn = append(t.withdrawn, h.ID)
+	}
+}
+
+// cancel stops an action, and tells the server whether that was in time.
+func (t *talk) cancel(ctx context.Context, action int64) error {
+	if _, _, err := t.call(ctx, request{method: http.MethodGet, url: t.at(fmt.Sprintf("/cancelAction/%d", action))}); err != nil {
+		if t.undecided = !gone(err); t.undecided {
+			return err
+		}
+		return nil
+	}
+	ran, late := t.ledger.latest(action), false
+	for _, h := range t.holding() {
+		if h.action != action {
+			continue
+		}
+		ran = nil
+		switch err := t.host.Engine.Cancel(h.Number); {
+		case err == nil:
+			t.withdrawn = append(t.withdrawn, h.ID)
+		case errors.Is(err, agent.ErrUnknown):
+			r := t.host.Engine.Result(h.Number)
+			if r != nil && strings.HasPrefix(r.Result.Reason, cancelled) {
+				t.withdrawn = append(t.withdrawn, h.ID)
+			} else {
+				late = true
+			}
+		case !errors.Is(err, agent.ErrTooLate):
+			return err
+		case h.State != agent.Installing:
+			return nil // its result, which is near, will tell
+		default:
+			late = true
+		}
+	}
+	answer := ddi.Feedback{Execution: ddi.Closed}
+	if late || ran != nil {
+		answer = ddi.Feedback{Execution: ddi.Rejected, Details: []string{"Too late: the action has been carried out, or is installing"}}
+	}
+	err := t.feedback(ctx, "cancelAction", action, answer)
+	if t.undecided = err != nil; err == nil && ran != nil {
+		err = t.close(ctx, action, ddi.Closing(ran.result()))
+	}
+	return err
+}

@@ -1,0 +1,121 @@
+// Package fleet is the front that pulls its work from sm-fleet or hawkBit. One
+// goroutine does all the talking, so that a server hears things in order and
+// its wish to be left alone covers every request.
+//
+//	fleet.go      the parts, and what they share
+//	loop.go       when to talk, and to which server
+//	server.go     requests, and who may see the token
+//	actions.go    deployments and cancellations
+//	feedback.go   progress and results
+//	ledger.go     the actions that have been run
+//	software.go   the inventory, and run failures
+package fleet
+
+import (
+	"context"
+	"fmt"
+	"net/url"
+	"runtime"
+	"runtime/debug"
+	"sync"
+
+	"sm-agent/agent"
+	"sm-agent/agent/host"
+	"sm-agent/agent/settings"
+	"sm-agent/proto"
+)
+
+const (
+	name = "fleet"
+	// Lists have a port of their own, so that they do not wait behind an unsent result.
+	listPort = "fleet-list"
+)
+
+type front struct {
+	host        *host.Host
+	settings    *settings.Fleet
+	deviceID    string
+	port, lists *agent.Port
+	// These are the integrator's, which the front stands in for towards downloads.
+	discovery  host.Discovery
+	connection host.Connection
+
+	stirred signal // there is something to send
+	recount signal // a list is wanted
+
+	// storing is held from before the failures change until they are stored.
+	storing sync.Mutex
+
+	mu            sync.Mutex // guards the fields below. It is taken under the engine's lock.
+	authorization string
+	servers       []*url.URL // as last found
+	steps         []step
+	result        *result
+	// inventory waits to be sent. stockWanted says that the server takes one.
+	inventory   []byte
+	stockWanted bool
+	failures    []*failure
+}
+
+// New makes the front, if the setting fleet-url turns it on.
+func New(h *host.Host) (agent.Front, error) {
+	if !built || len(h.Settings.Fleet.URLs) == 0 {
+		return nil, nil
+	}
+	id, err := h.Identity.DeviceID(h.Settings.DeviceID)
+	if err != nil {
+		return nil, fmt.Errorf("the device has no name for the fleet: %w; set device-id", err)
+	}
+	f := &front{
+		host: h, settings: &h.Settings.Fleet, deviceID: id, port: h.Engine.Port(name), lists: h.Engine.Port(listPort),
+		discovery: h.Discovery, connection: h.Connection, stirred: make(signal, 1), recount: make(signal, 1),
+	}
+	f.loadToken()
+	f.loadFailures()
+	h.Discovery, h.Connection, h.ReportFailure = downloads{f}, downloads{f}, f.reportFailure
+	h.Logins, h.Observers = append(h.Logins, f.login), append(h.Observers, f.observe)
+	return f, nil
+}
+
+// Run talks to the fleet until ctx ends.
+func (f *front) Run(ctx context.Context) {
+	var running sync.WaitGroup
+	defer running.Wait()
+	if !f.host.OnTrial {
+		running.Go(func() { _ = f.port.Deliver(ctx, f.handOver) }) // it only ends with ctx
+		running.Go(func() { f.takeStock(ctx) })
+	}
+	(&talk{front: f, ledger: loadLedger(f.host.Store), hold: f.settings.LongPoll}).run(ctx)
+}
+
+func (f *front) locked(use func()) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	use()
+}
+
+func (f *front) emit(typ proto.EventType, message string) {
+	f.host.Emit(proto.Event{Type: typ, Front: name, Message: message})
+}
+
+// signal wakes one goroutine. Calls that come before it has woken count as one.
+type signal chan struct{}
+
+func (s signal) raise() {
+	select {
+	case s <- struct{}{}:
+	default:
+	}
+}
+
+// arch names the release binary that this is.
+func arch() string {
+	if info, ok := debug.ReadBuildInfo(); ok && runtime.GOARCH == "arm" {
+		for _, s := range info.Settings {
+			if s.Key == "GOARM" && s.Value != "" {
+				return "armv" + s.Value[:1]
+			}
+		}
+	}
+	return runtime.GOARCH
+}

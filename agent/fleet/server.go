@@ -1,0 +1,228 @@
+package fleet
+
+import (
+	"context"
+	"crypto/rand"
+	"crypto/tls"
+	"crypto/x509"
+	"errors"
+	"fmt"
+	"io"
+	"net"
+	"net/http"
+	"net/url"
+	"os"
+	"slices"
+	"strings"
+	"time"
+
+	"sm-agent/agent/host"
+	"sm-agent/agent/internal/web"
+	"sm-agent/agent/settings"
+	"sm-agent/internal/jsonx"
+	"sm-agent/proto"
+	"sm-agent/proto/ddi"
+)
+
+const (
+	tokenNote = "fleet-token"
+	// A server may be silent for idleTimeout, and take requestTimeout in all, beyond the time that it may hold a poll.
+	idleTimeout, requestTimeout = 30 * time.Second, 15 * time.Minute
+)
+
+func (f *front) loadToken() {
+	switch s := f.settings; {
+	case s.Token != "":
+		f.authorization = "TargetToken " + s.Token
+	case s.GatewayToken != "":
+		f.authorization = "GatewayToken " + s.GatewayToken
+	default:
+		if token := jsonx.Root(f.host.Store.Note(tokenNote)).String("token"); token != "" {
+			f.authorization = "TargetToken " + token
+		}
+	}
+}
+
+// makeToken stores a token before it is used: a server that knew one which the
+// device has lost would shut the device out.
+func (f *front) makeToken() error {
+	if f.authorization != "" { // only this goroutine writes it
+		return nil
+	}
+	token := rand.Text()
+	if err := f.host.Store.SaveNote(tokenNote, jsonx.Marshal(func(w *jsonx.Writer) { w.String("token", token) })); err != nil {
+		return fmt.Errorf("the device's token cannot be stored: %w", err)
+	}
+	f.locked(func() { f.authorization = "TargetToken " + token })
+	return nil
+}
+
+// discover returns the tenant's URL at each server.
+func (f *front) discover(ctx context.Context) (servers []*url.URL, err error) {
+	for _, configured := range f.settings.URLs {
+		endpoints, failure := f.discovery.Endpoints(ctx, host.Fleet, configured)
+		for _, endpoint := range endpoints {
+			if u, err := url.Parse(strings.TrimRight(endpoint, "/")); err == nil {
+				servers = append(servers, u)
+			}
+		}
+		err = errors.Join(err, failure)
+	}
+	if len(servers) == 0 {
+		return nil, errors.Join(errors.New("no server was found"), err)
+	}
+	f.locked(func() { f.servers = servers })
+	return servers, nil
+}
+
+// fleetOf returns the servers, if u has the origin of one.
+func (f *front) fleetOf(ctx context.Context, u *url.URL) (servers []*url.URL) {
+	if f.locked(func() { servers = f.servers }); servers == nil {
+		servers, _ = f.discover(ctx) // a download can come before the first poll, which reports the fault
+	}
+	if !slices.ContainsFunc(servers, func(s *url.URL) bool { return web.SameOrigin(s, u) }) {
+		return nil
+	}
+	return servers
+}
+
+// login is a host.Login.
+func (f *front) login(ctx context.Context, u *url.URL, _ bool) (authorization string, _ error) {
+	if f.fleetOf(ctx, u) != nil {
+		f.locked(func() { authorization = f.authorization })
+	}
+	return authorization, nil
+}
+
+// onServer moves a link of the DDI to a server. It returns any other as it is.
+func onServer(server *url.URL, link string) string {
+	if _, rest, found := strings.Cut(link, ddi.Root); found {
+		return server.String() + ddi.Root + rest
+	}
+	return link
+}
+
+// downloads lets the files of the fleet come from any of its servers, and under its CA.
+type downloads struct{ f *front }
+
+func (d downloads) Endpoints(ctx context.Context, service host.Service, configured string) ([]string, error) {
+	endpoints, err := d.f.discovery.Endpoints(ctx, service, configured)
+	if u, invalid := url.Parse(configured); service == host.Download && invalid == nil {
+		for _, server := range d.f.fleetOf(ctx, u) {
+			if mirror := onServer(server, configured); !slices.Contains(endpoints, mirror) {
+				endpoints = append(slices.Clip(endpoints), mirror)
+			}
+		}
+	}
+	return endpoints, err
+}
+
+func (d downloads) Dial(ctx context.Context, service host.Service, address string) (net.Conn, error) {
+	return d.f.connection.Dial(ctx, service, address)
+}
+
+func (d downloads) TLS(service host.Service, files settings.TLS) (*tls.Config, error) {
+	config, err := d.f.connection.TLS(service, files)
+	if err != nil || service != host.Download || d.f.settings.CA == "" {
+		return config, err
+	}
+	if config.RootCAs != nil {
+		config.RootCAs = config.RootCAs.Clone()
+	} else if config.RootCAs, err = x509.SystemCertPool(); err != nil {
+		config.RootCAs = x509.NewCertPool()
+	}
+	pem, _ := os.ReadFile(d.f.settings.CA) // each poll reports the fault, and other downloads must go on
+	config.RootCAs.AppendCertsFromPEM(pem)
+	return config, nil
+}
+
+// request is one call of the server in use.
+type request struct {
+	method, url string
+	header      http.Header
+	body        []byte
+	// hold is how long the server may keep it waiting.
+	hold time.Duration
+}
+
+// at returns the URL of one of the device's resources. A link is not trusted
+// for that: a server behind a proxy seldom knows its own address.
+func (t *talk) at(path string) string {
+	return t.server.String() + ddi.Root + url.PathEscape(t.deviceID) + path
+}
+
+// call returns the headers and body of a success. Any other status is a *web.Error.
+func (t *talk) call(ctx context.Context, r request) (http.Header, []byte, error) {
+	u, err := t.server.Parse(r.url)
+	if err != nil {
+		return nil, nil, t.garbled(errors.New("a link is not a URL"))
+	}
+	if r.header == nil {
+		r.header = http.Header{}
+	}
+	if r.header.Set("Accept", "application/hal+json, application/json"); r.body != nil {
+		r.header.Set("Content-Type", "application/json")
+	}
+	client := web.Client{
+		Connection: t.connection, Service: host.Fleet, TLS: settings.TLS{CA: t.settings.CA}, Proxy: t.settings.Proxy,
+		IdleTimeout: idleTimeout + r.hold, UserAgent: "sm-agent/" + t.host.Version,
+		// To go elsewhere without the login is not enough, since the provisioning token would go along.
+		Login: func(ctx context.Context, u *url.URL, refused bool) (string, error) {
+			if t.fleetOf(ctx, u) == nil {
+				return "", errors.New("it is not in fleet-url")
+			}
+			return t.login(ctx, u, refused)
+		},
+	}
+	ctx, cancel := context.WithTimeout(ctx, requestTimeout+r.hold)
+	defer cancel()
+	response, err := client.Do(ctx, web.Request{Method: r.method, URL: u, Header: r.header, Body: r.body})
+	if err != nil {
+		return nil, nil, err
+	}
+	defer response.Body.Close()
+	if response.StatusCode/100 != 2 {
+		return nil, nil, web.StatusError(response)
+	} else if response.Request.Method != r.method {
+		return nil, nil, t.garbled(errors.New("it redirects a report to a page"))
+	}
+	body, err := io.ReadAll(io.LimitReader(response.Body, proto.MaxRequestBytes+1))
+	return response.Header, body, err
+}
+
+// send is call for a request that only needs to be accepted.
+func (t *talk) send(ctx context.Context, method, link string, body []byte) error {
+	_, _, err := t.call(ctx, request{method: method, url: link, body: body})
+	return err
+}
+
+func (t *talk) garbled(err error) error {
+	return &web.Error{Host: t.server.Host, Err: fmt.Errorf("its answer is not DDI: %w", err)}
+}
+
+// answered reports whether err is an answer with one of the statuses.
+func answered(err error, statuses ...int) bool {
+	e, ok := errors.AsType[*web.Error](err)
+	return ok && slices.Contains(statuses, e.Status)
+}
+
+// gone reports whether err says that an action has ended on the server.
+func gone(err error) bool { return answered(err, http.StatusNotFound, http.StatusGone) }
+
+// unacceptable reports whether err says that the same body will never be taken.
+func unacceptable(err error) bool {
+	return answered(err, http.StatusBadRequest, http.StatusRequestEntityTooLarge, http.StatusUnprocessableEntity)
+}
+
+// askedPause returns for how long err asks to be left alone, or 0.
+func askedPause(err error) time.Duration {
+	if e, ok := errors.AsType[*web.Error](err); ok {
+		return e.Wait
+	}
+	return 0
+}
+
+// overloaded reports whether err says that the server is there, and wants fewer requests.
+func overloaded(err error) bool {
+	return askedPause(err) > 0 || answered(err, http.StatusTooManyRequests)
+}

@@ -1,0 +1,5 @@
+//go:build !no_fleet
+
+package fleet
+
+const built = true

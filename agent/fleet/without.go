@@ -1,0 +1,6 @@
+//go:build no_fleet
+
+package fleet
+
+// built is false, so the linker drops the front.
+const built = false

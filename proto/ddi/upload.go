@@ -1,0 +1,104 @@
+package ddi
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+
+	"sm-agent/internal/jsonx"
+	"sm-agent/internal/text"
+	"sm-agent/proto"
+)
+
+// MaxInventoryBytes is the largest inventory that a server takes.
+const MaxInventoryBytes = 4 << 20
+
+// hawkBit refuses feedback of more than 50 messages.
+const maxDetails, maxDetailBytes = 10, 1024
+
+// Execution says how far an action has come.
+type Execution string
+
+// The executions that the agent reports. Rejected is for a cancellation.
+const (
+	Scheduled  Execution = "scheduled"
+	Download   Execution = "download"
+	Downloaded Execution = "downloaded"
+	Proceeding Execution = "proceeding"
+	Rejected   Execution = "rejected"
+	Closed     Execution = "closed"
+)
+
+// Feedback is a report on an action, or on its cancellation.
+type Feedback struct {
+	Execution Execution
+	// Failed goes with Closed.
+	Failed  bool
+	Details []string
+}
+
+// Closing returns the feedback that ends an action.
+func Closing(r *proto.Result) Feedback {
+	f := Feedback{Execution: Closed, Failed: r.Status != proto.Successful}
+	if r.Reason != "" {
+		f.Details = []string{r.Reason}
+	}
+	for _, g := range r.Failures {
+		for _, m := range g.Modules {
+			f.Details = append(f.Details, fmt.Sprintf("%s (%s): %s", m.Name, g.Type, m.Reason))
+		}
+	}
+	return f
+}
+
+// Marshal returns the feedback's JSON, with as much of the details as a server takes.
+func (f Feedback) Marshal() []byte {
+	finished := "none"
+	if f.Failed {
+		finished = "failure"
+	} else if f.Execution == Closed {
+		finished = "success"
+	}
+	return jsonx.Marshal(func(w *jsonx.Writer) {
+		w.BeginObject("status")
+		w.String("execution", string(f.Execution))
+		w.BeginObject("result")
+		w.String("finished", finished)
+		w.EndObject()
+		w.BeginArray("details")
+		for _, detail := range f.Details[:min(len(f.Details), maxDetails)] {
+			w.String("", text.Cut(text.OneLine(detail), maxDetailBytes))
+		}
+		w.EndArray()
+		w.EndObject()
+	})
+}
+
+// MarshalAttributes returns the body of configData.
+func MarshalAttributes(version, arch string) []byte {
+	return jsonx.Marshal(func(w *jsonx.Writer) {
+		w.String("mode", "replace")
+		w.BeginObject("data")
+		w.String("sm-agent", version)
+		w.String("arch", arch)
+		w.EndObject()
+	})
+}
+
+// MarshalInventory returns the body of inventory, unless it is too large.
+func MarshalInventory(list *proto.List) ([]byte, error) {
+	var body inventory
+	if err := proto.WriteSoftwareList(&body, list); err != nil {
+		return nil, err
+	}
+	return body.Bytes(), nil
+}
+
+type inventory struct{ bytes.Buffer }
+
+func (b *inventory) Write(p []byte) (int, error) {
+	if b.Len()+len(p) > MaxInventoryBytes {
+		return 0, errors.New("the inventory is larger than the limit of 4 MiB")
+	}
+	return b.Buffer.Write(p)
+}
