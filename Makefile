@@ -26,9 +26,13 @@ build:
 fleet:
 	CGO_ENABLED=0 go -C fleet build -trimpath -ldflags "-s -w $(if $(VERSION),-X main.version=$(VERSION))" -o ../bin/sm-fleet .
 
-.PHONY: fleet-demo
+.PHONY: fleet-demo fleet-bench
 fleet-demo:
 	@go -C fleet run ./demo $(ARGS)
+
+fleet-bench:
+	@scripts/need.sh pg_ctlcluster:postgresql
+	@go -C fleet run ./bench $(ARGS)
 
 dist: nfpm
 	@scripts/need.sh $(if $(MINISIGN_KEY),minisign) gzip

@@ -21,6 +21,7 @@ type Work struct {
 	Version              string
 	Remove, Critical     bool
 	Held                 bool // its campaign is paused, or the OEM does not allow it
+	KeepsGoing           bool // the device has refused to cancel it
 	Timetable, Timezone  string
 	InUTC, HoldsCritical bool
 	// Artifact is set by Fetch, unless the version has none.
@@ -28,7 +29,7 @@ type Work struct {
 }
 
 // A unit's own schedule comes first, then the campaign's, then its business user's.
-var workQuery = `SELECT a.id, a.state, a.service_id, s.software_type, s.name, a.campaign_id IS NULL AS remove, u.timezone,
+var workQuery = `SELECT a.id, a.state, a.keeps_going, a.service_id, s.software_type, s.name, a.campaign_id IS NULL AS remove, u.timezone,
 		coalesce(v.id, 0) AS version_id, coalesce(v.label, '') AS version, coalesce(k.kind = 'critical', FALSE) AS critical,
 		k.id IS NOT NULL AND (k.state = 'paused' OR NOT (` + allowed("a.service_id") + `)) AS held,
 		coalesce(h.timetable, '') AS timetable, coalesce(h.in_utc, FALSE) AS in_utc, coalesce(h.holds_critical, FALSE) AS holds_critical
@@ -91,7 +92,7 @@ func (f *Fleet) Next(ctx context.Context, d *Device) (o Offer, err error) {
 // superseded returns the actions that a later one for the same service has made needless.
 func superseded(all []Work) (ids []int64) {
 	for i, w := range all {
-		if w.State != Canceling && slices.ContainsFunc(all[i+1:], func(later Work) bool {
+		if w.State != Canceling && !w.KeepsGoing && slices.ContainsFunc(all[i+1:], func(later Work) bool {
 			return later.ServiceID == w.ServiceID && (later.State == Running || later.State == Waiting && !later.Held)
 		}) {
 			ids = append(ids, w.ID)

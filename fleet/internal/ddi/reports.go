@@ -19,6 +19,8 @@ const (
 	maxReport    = 1 << 20
 	// A body above smallBody takes its size from a budget that all share.
 	smallBody = 32 << 10
+	// maxValues keeps a body of empty objects from growing tenfold in memory.
+	maxValues = 400_000
 )
 
 func invalid(format string, args ...any) error {
@@ -27,7 +29,9 @@ func invalid(format string, args ...any) error {
 
 // decode passes over unknown fields, of which SWUpdate sends several.
 func decode[T any](body []byte) (value T, err error) {
-	if err := json.Unmarshal(bytes.TrimPrefix(body, []byte("\ufeff")), &value); err != nil {
+	if bytes.Count(body, []byte(",")) >= maxValues {
+		return value, invalid("the body has more than the limit of %d values", maxValues)
+	} else if err := json.Unmarshal(bytes.TrimPrefix(body, []byte("\ufeff")), &value); err != nil {
 		return value, invalid("the body is not the JSON that belongs here: %v", err)
 	}
 	return value, nil

@@ -240,6 +240,8 @@ CREATE TABLE actions (
   rank BIGINT NOT NULL,
   state TEXT NOT NULL,
   run_failed BOOLEAN NOT NULL DEFAULT FALSE,
+  -- Its unit has said that it is too late to cancel.
+  keeps_going BOOLEAN NOT NULL DEFAULT FALSE,
   detail TEXT NOT NULL DEFAULT '',
   updated BIGINT NOT NULL
 );
