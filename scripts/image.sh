@@ -28,9 +28,11 @@ trap 'exit 1' HUP INT TERM
 unpack_kernel() {
 	find_bytes() { LC_ALL=C grep -aboP "$2" "$1" | cut -d : -f 1 | head -n 1; }
 	tail -c "+$(($(find_bytes "$1" '\xfd7zXZ\x00\x00\x01') + 1))" "$1" | xz -d --single-stream >"$work/Image"
-	# The third word after this tag says where in RAM the kernel expects to be.
-	offset=$(od -An -tu4 --endian=little -N 4 -j "$(($(find_bytes "$1" KLSZ) + 12))" "$1")
-	address=$(printf %x "$((0x40000000 + offset))")
+	# The words after this tag give the size of the kernel's zeroed data, which QEMU
+	# must keep the initrd out of, and where in RAM the kernel expects to be.
+	word() { od -An -tu4 --endian=little -N 4 -j "$(($(find_bytes "$1" KLSZ) + 4 * $2))" "$1"; }
+	truncate -s "+$(($(word "$1" 2)))" "$work/Image"
+	address=$(printf %x "$((0x40000000 + $(word "$1" 3)))")
 	mkimage -A arm -O linux -T kernel -C none -a "$address" -e "$address" -d "$work/Image" "$2" >/dev/null
 }
 
