@@ -130,20 +130,24 @@ func (s *Store) Retire(number int64, digest string, unsaved *Record) error {
 		return errors.Join(err, durable.Remove(path))
 	}
 	s.recent = keepNewest(s.path(recentDir), append(s.recent, name), MaxRecent)
-	s.dropList(name)
+	s.trim(name)
 	return nil
 }
 
-// dropList frees the space of a recent result's list without writing anything.
-func (s *Store) dropList(name string) {
+// trim cuts a recent result's list off, and its context, which may hold a login. That writes nothing.
+func (s *Store) trim(name string) {
 	path := s.path(recentDir, name)
 	r, err := load(path, 0)
 	if err != nil {
 		return
 	}
 	defer r.Close()
-	if info, err := r.file.Stat(); err == nil && r.Result.List != nil {
-		_ = os.Truncate(path, info.Size()-r.Result.List.Text().Size()) // it only saves space
+	excess := int64(len(r.Context))
+	if r.Result.List != nil {
+		excess += r.Result.List.Text().Size()
+	}
+	if info, err := r.file.Stat(); err == nil && excess > 0 {
+		_ = os.Truncate(path, info.Size()-excess) // the result is as good either way
 	}
 }
 

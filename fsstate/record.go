@@ -219,7 +219,9 @@ func (r *Record) decode(fileSize int64) error {
 		}
 	}
 
-	if contextSize > min(fileSize-offset, maxHeader) {
+	if r.Phase == Done && contextSize > 0 && fileSize == offset { // see Store.trim
+		return nil
+	} else if contextSize > min(fileSize-offset, maxHeader) {
 		return errors.New("it is cut short")
 	}
 	if contextSize > 0 {

@@ -89,8 +89,8 @@ func TestRetireAndRecall(t *testing.T) {
 		must(t, s.Save(r), s.Retire(r.Number, fmt.Sprint("a", i), nil))
 	}
 	wantNames(t, s.path(operationsDir))
-	if content, err := os.ReadFile(s.path(recentDir, fileName(r.Number, "-a64"))); err != nil || !strings.HasSuffix(string(content), "}\nc") {
-		t.Errorf("the list must be cut off, and no more: %q, %v", content, err)
+	if content, err := os.ReadFile(s.path(recentDir, fileName(r.Number, "-a64"))); err != nil || !strings.HasSuffix(string(content), "}\n") {
+		t.Errorf("the context and the list must be cut off, and no more: %q, %v", content, err)
 	}
 	s.Close()
 	s = openStore(t, s.dir)

@@ -66,9 +66,6 @@ func New(h *host.Host) (agent.Front, error) {
 	}
 	f.ledger = ledger{store: h.Store, port: f.port}
 	f.ledger.load()
-	if device == "te/"+mainDevice && slices.Contains(s.Fronts(), "tedge") {
-		logx.Warnf("%s: thin-edge.io's Cumulocity mapper copies each command to tedge/commands; with it, set dialects to te alone", name)
-	}
 	down := retained(f.service+"/status/health", fmt.Sprintf(`{"status":"down","pid":%d}`, os.Getpid()))
 	link := &mqtt.Link{
 		Host: h, Front: name, Service: host.Broker, Broker: s.Broker,

@@ -70,6 +70,10 @@ func (f *front) handle(m mqtt.Message) {
 		logx.Warnf("%s: a request on %s has no id to answer to: %v", name, m.Topic, invalid)
 		return
 	}
+	if s := f.host.Settings; strings.HasPrefix(op.ID.Text(), "c8y-mapper") && slices.Contains(s.Dialects, "te") && s.TeRoot+"/"+s.TeDevice == "te/device/main//" {
+		logx.Debugf("%s: %v is left to te: thin-edge.io's mapper copies its commands here, for older agents", name, &op)
+		return
+	}
 	_, err := f.port.Submit(agent.Request{Operation: op, Invalid: invalid, IgnoreIfBusy: !f.host.Settings.QueueWhenBusy})
 	if err != nil {
 		logx.Warnf("%s: %v is ignored: %v", name, &op, err)
