@@ -16,13 +16,12 @@ const settle = 2 * time.Second
 func idle(r *report) {
 	const copies = 5
 	plainBinary, tunedBinary := plainBaseline(r, "host"), tunedBaseline(r, "host")
-	var devices []*rig.Device
 	var agents, plains, tuneds []*rig.Process
 	for range copies {
 		d := rig.NewDevice(r)
 		d.Agent.Plugin("pkg", rig.Numbered(500)...)
 		d.Start()
-		devices, agents = append(devices, d), append(agents, d.Agent.Process)
+		agents = append(agents, d.Agent.Process)
 		plains = append(plains, startBaseline(r, plainBinary, d.Broker))
 		tuneds = append(tuneds, startBaseline(r, tunedBinary, d.Broker))
 	}
@@ -32,16 +31,6 @@ func idle(r *report) {
 	r.note("baseline with the agent's flags", mib(tuned)+", agent "+ratio(agent, tuned))
 	r.note("agent", mib(agent)+", anonymous "+mib(median(agents, "RssAnon")))
 	r.judge("agent / baseline", ratio(agent, plain), "at most 1.25x", agent*100 <= plain*125)
-
-	d := devices[0]
-	for range 300 {
-		d.List()
-		d.Publish("baseline", "{}")
-	}
-	time.Sleep(settle)
-	agent, plain = agents[0].Memory("VmRSS"), plains[0].Memory("VmRSS")
-	r.note("baseline after 300 messages", mib(plain))
-	r.note("agent after 300 lists of 500 modules", mib(agent)+", "+ratio(agent, plain))
 }
 
 func startBaseline(t rig.T, binary string, broker *rig.Broker) *rig.Process {

@@ -1,6 +1,6 @@
 // Bench measures the agent against its targets, and fails if one is missed.
 // Arguments choose measurements by name; with none, all are taken. Ratios are
-// between figures of the same run.
+// between figures of the same run. TEDGE is the path of thin-edge.io's binary.
 package main
 
 import (
@@ -19,6 +19,10 @@ var measurements = []struct {
 }{
 	{"size", "Size of the binary", size},
 	{"idle", "Resident memory when idle", idle},
+	{"agents", "The agent beside tedge-agent, on the same te/ requests", agents},
+	{"cloud", "A Cumulocity device, beside thin-edge.io's three processes", cloud},
+	{"steady", "Memory after many operations", steady},
+	{"lists", "Long lists", lists},
 	{"alloc", "Allocations when a list is encoded", allocations},
 	{"peak", "Peak resident memory for the worst inputs", peak},
 	{"download", "A download of 1 GiB", download},

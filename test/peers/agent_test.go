@@ -50,9 +50,9 @@ func TestSameMessagesAsTheRealAgent(t *testing.T) {
 		return transcript(t, te)
 	}
 	theirs := run(func(d *rig.Device) {
-		e := newThinEdge(t, d.Broker)
-		rig.Check(t, os.Symlink(d.Agent.PluginDir, e.dir+"/sm-plugins"))
-		e.start("tedge-agent")
+		e := rig.NewThinEdge(t, d.Broker)
+		rig.Check(t, os.Symlink(d.Agent.PluginDir, e.Dir+"/sm-plugins"))
+		e.Start("tedge-agent")
 	})
 	ours := run(func(d *rig.Device) {
 		d.Agent.Set("dialects", "te")
@@ -72,8 +72,8 @@ func TestSameMessagesAsTheRealAgent(t *testing.T) {
 // The plugin works on this machine's packages, so it is only ever let list them.
 func TestRealAptPluginLists(t *testing.T) {
 	d := rig.NewDevice(t)
-	e := newThinEdge(t, d.Broker)
-	script := fmt.Sprintf("#!/bin/sh\n[ \"$*\" = list ] || exit 2\nexec '%s' --config-dir '%s' list\n", e.program("tedge-apt-plugin"), e.dir)
+	e := rig.NewThinEdge(t, d.Broker)
+	script := fmt.Sprintf("#!/bin/sh\n[ \"$*\" = list ] || exit 2\nexec '%s' --config-dir '%s' list\n", e.Program("tedge-apt-plugin"), e.Dir)
 	rig.WriteFile(t, d.Agent.PluginDir+"/apt", script, 0o755)
 	d.Start()
 	var want []string

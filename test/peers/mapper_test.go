@@ -28,12 +28,12 @@ type cloud struct {
 	seen []string // each HTTP request, with its body
 }
 
-func newCloud(t *testing.T, e *thinEdge, broker *rig.Broker) *cloud {
-	c := &cloud{Client: rig.NewClient(t, broker.Addr, "c8y/#"), t: t, url: "https://" + e.tenant}
-	pair := e.ca.Issue("localhost")
+func newCloud(t *testing.T, e *rig.ThinEdge, broker *rig.Broker) *cloud {
+	c := &cloud{Client: rig.NewClient(t, broker.Addr, "c8y/#"), t: t, url: "https://" + e.Tenant}
+	pair := e.CA.Issue("localhost")
 	cert, err := tls.LoadX509KeyPair(pair.CertFile, pair.KeyFile)
 	rig.Check(t, err)
-	listener, err := net.Listen("tcp", e.tenant)
+	listener, err := net.Listen("tcp", e.Tenant)
 	rig.Check(t, err)
 	server := &httptest.Server{Listener: listener, Config: &http.Server{Handler: c}, TLS: &tls.Config{Certificates: []tls.Certificate{cert}}}
 	server.StartTLS()
@@ -105,7 +105,7 @@ func holds(text string, parts ...string) bool {
 
 func TestRealMapper(t *testing.T) {
 	d := rig.NewDevice(t)
-	e := newThinEdge(t, d.Broker)
+	e := rig.NewThinEdge(t, d.Broker)
 	c, te := newCloud(t, e, d.Broker), rig.NewTe(t, d.Broker.Addr)
 	plugin := choosyPlugin(d)
 	d.Agent.Set("dialects", "te")
@@ -113,7 +113,7 @@ func TestRealMapper(t *testing.T) {
 	te.WaitReady(d.Agent.Pid())
 
 	// The mapper is late, so it finds only what is retained.
-	e.start("tedge-mapper", "c8y")
+	e.Start("tedge-mapper", "c8y")
 	c.Next("c8y/s/uat")
 	c.Publish("c8y/s/dat", "71,"+token)
 	c.record("114,", "c8y_Restart", "c8y_SoftwareUpdate")

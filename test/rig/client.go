@@ -120,3 +120,10 @@ func (c *Client) Next(topic string) Message {
 	c.t.Helper()
 	return c.Take("a message on "+topic, func(m Message) bool { return m.Topic == topic })
 }
+
+// Forget drops the messages so far, for a long run.
+func (c *Client) Forget() {
+	c.messages.mu.Lock()
+	defer c.messages.mu.Unlock()
+	c.messages.entries, c.taken = nil, map[int]bool{}
+}

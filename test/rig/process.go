@@ -115,15 +115,42 @@ func (p *Process) WaitLog(text string) {
 	Until(p.t, fmt.Sprintf("%q in the log", text), func() bool { return strings.Contains(p.Log(), text) })
 }
 
-// Memory returns a figure of /proc/PID/status, such as VmRSS or VmHWM, in bytes.
+// Memory returns a figure such as VmRSS, VmHWM or Pss, in bytes.
 func (p *Process) Memory(field string) int64 {
 	p.t.Helper()
-	_, rest, _ := strings.Cut(ReadFile(p.t, fmt.Sprintf("/proc/%d/status", p.Pid())), field+":")
-	var kib int64
-	if _, err := fmt.Sscan(rest, &kib); err != nil {
+	if field == "Pss" {
+		return p.figure("smaps_rollup", field) << 10
+	}
+	return p.figure("status", field) << 10
+}
+
+// Written returns how many bytes the process, and its children that have ended, have sent to a disk.
+func (p *Process) Written() int64 { return p.figure("io", "write_bytes") }
+
+// WakeUps returns how often the process's threads have gone to sleep.
+func (p *Process) WakeUps() (n int64) {
+	for _, thread := range p.entries("task") {
+		n += p.figure("task/"+thread.Name()+"/status", "voluntary_ctxt_switches")
+	}
+	return n
+}
+
+// Descriptors returns how many files the process has open.
+func (p *Process) Descriptors() int { return len(p.entries("fd")) }
+
+func (p *Process) entries(dir string) []os.DirEntry {
+	entries, err := os.ReadDir(fmt.Sprintf("/proc/%d/%s", p.Pid(), dir))
+	Check(p.t, err)
+	return entries
+}
+
+func (p *Process) figure(file, field string) (n int64) {
+	p.t.Helper()
+	_, rest, _ := strings.Cut(ReadFile(p.t, fmt.Sprintf("/proc/%d/%s", p.Pid(), file)), "\n"+field+":")
+	if _, err := fmt.Sscan(rest, &n); err != nil {
 		p.t.Fatalf("no %s for process %d: %v", field, p.Pid(), err)
 	}
-	return kib << 10
+	return n
 }
 
 // Outcome is how a command ended.

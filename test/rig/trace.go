@@ -57,10 +57,17 @@ type Trace struct {
 // on another goroutine, while the calling thread waits.
 func (a *Agent) StartTraced(judge func(Step) Verdict) *Trace {
 	a.t.Helper()
+	var tr *Trace
+	a.Process, tr = SpawnTraced(a.t, a.Command("run"), a.logFile(), judge)
+	return tr
+}
+
+// SpawnTraced is Spawn under a Trace.
+func SpawnTraced(t T, cmd *exec.Cmd, log string, judge func(Step) Verdict) (*Process, *Trace) {
+	t.Helper()
 	tr := &Trace{judge: judge}
-	cmd := a.Command("run")
 	cmd.SysProcAttr = &syscall.SysProcAttr{Ptrace: true}
-	a.Process = spawn(a.t, cmd, a.logFile(), func(started chan<- error) syscall.WaitStatus {
+	process := spawn(t, cmd, log, func(started chan<- error) syscall.WaitStatus {
 		// Only the thread that started a tracee may control it.
 		runtime.LockOSThread()
 		defer runtime.UnlockOSThread()
@@ -70,7 +77,7 @@ func (a *Agent) StartTraced(judge func(Step) Verdict) *Trace {
 		}
 		return tr.follow()
 	})
-	return tr
+	return process, tr
 }
 
 // Steps returns the steps so far, in order.

@@ -173,16 +173,16 @@ func (s *shelf) trimLocked(limits settings.Download) {
 }
 
 // sparesLocked returns the spares, oldest first, and their total size.
-func (s *shelf) sparesLocked() (spares []spare, size int64) {
+func (s *shelf) sparesLocked() (spares []*spare, size int64) {
 	parent := filepath.Join(s.dir, sparesDir)
 	for _, name := range list(parent) {
 		if spare, ok := readSpare(filepath.Join(parent, name)); ok {
-			spares, size = append(spares, spare), size+spare.size
+			spares, size = append(spares, &spare), size+spare.size
 		} else {
 			remove(spare.dir)
 		}
 	}
-	slices.SortFunc(spares, func(a, b spare) int { return a.stamp.Compare(b.stamp) })
+	slices.SortFunc(spares, func(a, b *spare) int { return a.stamp.Compare(b.stamp) })
 	return spares, size
 }
 

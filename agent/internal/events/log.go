@@ -81,7 +81,11 @@ func (l *Log) Emit(e proto.Event) {
 
 // matters is false for what also happens to an idle agent, or all the time.
 func matters(e *proto.Event) bool {
-	return e.Kind != proto.KindList && e.Type != proto.ConnectionUp && e.Type != proto.ConnectionDown && e.Type != proto.DownloadProgress
+	switch e.Type {
+	case proto.ConnectionUp, proto.ConnectionDown, proto.DownloadProgress, proto.ModuleStarted, proto.ModuleSucceeded:
+		return false
+	}
+	return e.Kind != proto.KindList
 }
 
 func (l *Log) trimLocked() {

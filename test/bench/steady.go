@@ -1,0 +1,69 @@
+package main
+
+import (
+	"fmt"
+	"os"
+	"strconv"
+	"time"
+
+	"sm-agent/test/rig"
+)
+
+// steady goes on to as many operations as OPERATIONS says, in powers of ten. Every tenth is an update.
+func steady(r *report) {
+	most, _ := strconv.Atoi(os.Getenv("OPERATIONS")) // without it there are 1,000
+	d := rig.NewDevice(r)
+	quickPlugin(r, d.Agent.PluginDir, listed)
+	d.Start()
+	baseline := startBaseline(r, plainBaseline(r, "host"), d.Broker)
+	var first int64
+	for done, goal := 0, 1000; goal <= max(most, 1000); goal *= 10 {
+		for ; done < goal; done++ {
+			if d.Forget(); done%10 == 0 {
+				d.Update(done, rig.Installs("pkg", "a=1"))
+			} else {
+				d.List()
+			}
+		}
+		time.Sleep(2 * settle)
+		rss, anonymous, floor := d.Agent.Memory("VmRSS"), d.Agent.Memory("RssAnon"), baseline.Memory("VmRSS")
+		if first == 0 {
+			first = anonymous
+			r.judge("RSS after 1,000", mib(rss)+", "+ratio(rss, floor), "at most 1.4x the idle baseline", rss*100 <= floor*140)
+			r.judge("anonymous", mib(anonymous), "at most 3 MiB", anonymous <= 3<<20)
+		} else {
+			r.judge(fmt.Sprint("anonymous after ", goal), mib(anonymous), "flat, within 0.25 MiB", anonymous <= first+256<<10)
+		}
+	}
+}
+
+func lists(r *report) {
+	var perModule []int64
+	for _, modules := range []int{1000, 10_000, 100_000} {
+		r.run(func(r *report) {
+			d := rig.NewDevice(r)
+			quickPlugin(r, d.Agent.PluginDir, modules)
+			d.Start()
+			d.Next(rig.Capabilities + rig.Sync)
+			idle := d.Agent.Memory("VmRSS")
+			var times []time.Duration
+			var size int64
+			for id := range 7 {
+				began := time.Now()
+				d.Send(rig.List, fmt.Sprintf(`{"id":%d}`, id))
+				size = int64(len(d.Take("the list", func(m rig.Message) bool { return len(m.Payload) > modules }).Payload))
+				times = append(times, time.Since(began))
+				d.Forget()
+			}
+			added := d.Agent.Memory("VmHWM") - idle
+			perModule = append(perModule, int64(middle(times))/int64(modules))
+			r.note(fmt.Sprint(modules, " modules"), fmt.Sprintf("%s; peak %s over idle, for a response of %s", ms(int64(middle(times))), mib(added), mib(size)))
+			if modules == 100_000 {
+				r.judge("  that peak / the response", ratio(added, size), "at most 3x", added <= 3*size)
+			}
+		})
+	}
+	if len(perModule) == 3 {
+		r.judge("time per module, 100,000 / 10,000", ratio(perModule[2], perModule[1]), "linear, at most 1.25x", perModule[2]*100 <= perModule[1]*125)
+	}
+}
