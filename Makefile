@@ -18,7 +18,7 @@ TEST_TOOLS := mosquitto mosquitto_pub:mosquitto-clients qemu-arm-static:qemu-use
 LINT_VERSION := v2.12.2
 LINT := $(CURDIR)/bin/golangci-lint-$(LINT_VERSION)/golangci-lint
 
-.PHONY: build fleet dist install test test-systemd demo bench lint nfpm clean
+.PHONY: build fleet dist install test test-systemd soak demo bench lint nfpm clean
 
 build:
 	scripts/build.sh bin/sm-agent
@@ -60,11 +60,15 @@ test: nfpm
 	CGO_ENABLED=1 go test -race ./...
 	go -C fleet test -count=1 -timeout 20m ./...
 	go -C test test -count=1 -timeout 20m ./...
-	RIG_RACE=1 go -C test test -count=1 -timeout 20m -skip '^TestRelease' ./blackbox
+	RIG_RACE=1 go -C test test -count=1 -timeout 20m -skip '^Test(Release|Soak)' ./blackbox
 
 test-systemd: nfpm
 	@scripts/need.sh mosquitto minisign systemd-nspawn:systemd-container nsenter:util-linux
 	go -C test test -count=1 -timeout 15m -tags system -v ./system
+
+soak:
+	@scripts/need.sh mosquitto curl flock:util-linux mount
+	SOAK_OPERATIONS=$(or $(OPERATIONS),1000) SOAK_SEED=$(or $(SEED),$$(date +%s)) go -C test test -count=1 -timeout 0 -v -run ^TestSoak ./blackbox
 
 demo:
 	@go -C test run ./demo

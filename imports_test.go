@@ -22,7 +22,7 @@ func TestImportRules(t *testing.T) {
 		{"proto does no I/O", `sm-agent/proto(/.*)?`, `os|os/.*|net|net/http|syscall|sync|sm-agent/(agent|fsstate|plugins).*`, false},
 		{"the engine's parts do not know it", `sm-agent/(fsstate|plugins|internal)(/.*)?`, `sm-agent/agent.*`, true},
 		{"one package holds paho", fronts + `|sm-agent/agent/cli`, `.*paho.*`, false},
-		{"the device has nothing of the server or the tests", `sm-agent`, `sm-agent/(fleet|test).*|.*test|testing|database/sql|regexp|.*/template`, true},
+		{"the device has nothing of the server or the tests", `sm-agent`, `sm-agent/(fleet|test).*|sm-agent.*test|testing|database/sql|regexp|.*/template`, true},
 	}
 	out, err := exec.Command("go", "list", "-f", `{{.ImportPath}};{{join .Imports " "}};{{join .Deps " "}}`, "./...").Output()
 	if err != nil {

@@ -12,8 +12,11 @@ import (
 	"time"
 
 	"sm-agent/agent"
+	"sm-agent/agent/c8y"
 	"sm-agent/agent/cli"
+	"sm-agent/agent/draft"
 	"sm-agent/agent/host"
+	"sm-agent/agent/te"
 	"sm-agent/agent/tedge"
 	"sm-agent/proto"
 )
@@ -21,7 +24,7 @@ import (
 var version string
 
 func main() {
-	parts := cli.Parts{Version: version, Fronts: []host.NewFront{tedge.New}, Clock: clock}
+	parts := cli.Parts{Version: version, Fronts: []host.NewFront{tedge.New, te.New, draft.New, c8y.New}, Clock: clock}
 	_, fault, _ := strings.Cut(version, "+")
 	if len(os.Args) < 2 || os.Args[1] != "run" {
 		fault = ""

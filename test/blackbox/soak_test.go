@@ -1,0 +1,243 @@
+package blackbox
+
+import (
+	"cmp"
+	"fmt"
+	"math/rand/v2"
+	"os"
+	"slices"
+	"strconv"
+	"strings"
+	"syscall"
+	"testing"
+	"time"
+
+	"sm-agent/test/rig"
+	"sm-agent/test/tenant"
+)
+
+// unruly makes a module's name say how its install behaves.
+const unruly = `case $name in
+fail*) echo no >&2; exit 2 ;;
+crash*) kill -SEGV $$ ;;
+flood*) head -c 3000000 /dev/urandom ;;
+slow*) sleep 0.1 ;;
+orphan*) sleep 1 & ;;
+hang*) exec sleep 30 ;;
+esac`
+
+var habits = []string{"good", "good", "good", "good", "slow", "slow", "slow", "fail", "crash", "flood", "orphan"}
+
+// order is one request of the soak, as its requester knows it.
+type order struct {
+	front, module string
+	// statuses returns all that the requester has heard of it.
+	statuses func() []string
+	repeat   func()
+}
+
+// soak is a device with each front on, under a model that knows only what requesters and the plugin see.
+type soak struct {
+	t      *testing.T
+	random *rand.Rand
+	cloud  *tenant.Device
+	agent  *rig.Agent
+	plugin *rig.Plugin
+	disk   *rig.Disk
+	link   *rig.Proxy
+	tedge  *rig.Client
+	te     *rig.Te
+	draft  *rig.Draft
+	made   int
+	listed int // how many of the draft's lists have been accepted
+}
+
+func newSoak(t *testing.T, seed uint64) *soak {
+	s := &soak{t: t, random: rand.New(rand.NewPCG(seed, 0)), cloud: tenant.NewDevice(t, tenant.Bridge), disk: rig.NewDisk(t, 16<<20)}
+	addr := s.cloud.Broker.Addr
+	s.agent, s.link = s.cloud.Agent, rig.NewProxy(t, addr)
+	s.tedge, s.te, s.draft = rig.NewClient(t, addr, rig.Responses+"#"), rig.NewTe(t, addr), rig.NewDraft(t, addr)
+	s.agent.Program = []string{rig.Variant(t, rig.Version)}
+	for key, value := range map[string]string{
+		"broker": "tcp://" + s.link.Addr, "dialects": "tedge,te,draft", "on-busy": "queue", "state-dir": s.disk.Path + "/state",
+		"install-window": "Mon 00:00-24:00", "plugin-timeout": "10s",
+	} {
+		s.agent.Set(key, value)
+	}
+	s.setClock("2027-03-22T12:00:00Z")
+	s.plugin = s.agent.Plugin("pkg")
+	s.plugin.On("install", unruly)
+	s.cloud.Tolerate(tenant.Stray) // a final status whose acknowledgement is lost comes again
+	s.cloud.Start()
+	s.settle()
+	return s
+}
+
+func (s *soak) setClock(now string) { rig.WriteFile(s.t, s.agent.Dir+"/clock", now, 0o644) }
+
+func (s *soak) place(front, habit string) *order {
+	s.made++
+	id, o := s.made, &order{front: front, module: fmt.Sprint(habit, s.made), repeat: func() {}}
+	group := rig.Installs("pkg", o.module+"=1")
+	switch front {
+	case "tedge":
+		o.repeat = func() { s.tedge.Send(rig.Update, rig.UpdateRequest(id, group)) }
+		o.statuses = func() []string { return strings.Fields(s.tedge.Statuses(rig.Update, id)) }
+		o.repeat()
+	case "te":
+		path := fmt.Sprint(rig.TeUpdate, "/", id)
+		s.te.Request(path, rig.TeUpdateRequest(group))
+		o.statuses = func() []string { return strings.Fields(s.te.History(path)) }
+	case "draft":
+		before := len(s.draft.Messages(""))
+		s.draft.Request(rig.DraftRequest(group))
+		o.statuses = func() []string { return strings.Fields(strings.ToLower(s.draft.History()))[before:] }
+	case "c8y":
+		op := s.cloud.Install(o.module + "=1")
+		o.statuses = func() []string { return []string{strings.ToLower(string(op.State().Status))} }
+	case "socket":
+		_, answer := s.agent.Curl("POST", "update", rig.UpdateRequest(id, group))
+		number, last := rig.Decode[rig.Operation](s.t, answer).Number(), ""
+		o.statuses = func() []string {
+			if _, now := s.agent.Curl("GET", "operations/"+number, ""); strings.Contains(now, `"result"`) {
+				last = now
+			}
+			return []string{rig.Decode[struct{ Result rig.Response }](s.t, cmp.Or(last, answer)).Result.Status}
+		}
+	}
+	return o
+}
+
+func finals(statuses []string) []string {
+	return slices.DeleteFunc(statuses, func(status string) bool { return status != "successful" && status != "failed" })
+}
+
+// settle plays the draft's mapper until each order has a final status and the agent has nothing left to say.
+func (s *soak) settle(orders ...*order) {
+	rig.Until(s.t, "the round to end", func() bool {
+		for lists := s.draft.Messages(rig.DraftLists); s.listed < len(lists); s.listed++ {
+			id := rig.Decode[rig.DraftList](s.t, lists[s.listed].Payload).ID
+			s.draft.Publish(rig.DraftListStatuses, fmt.Sprintf(`{"id":%d,"status":"SUCCESSFUL"}`, id))
+		}
+		if slices.ContainsFunc(orders, func(o *order) bool { return len(finals(o.statuses())) == 0 }) {
+			return false
+		}
+		_, status := s.agent.Curl("GET", "status", "")
+		return strings.Contains(status, `"operations":[]`) && strings.Count(status, `"connected":true`) == 4
+	})
+	s.draft.Retained("fence") // by which time what the broker had for the requesters has come
+}
+
+// faults has, for each, what happens before the requests and what after them.
+func (s *soak) faults(orders *[]*order) map[string][2]func() {
+	nothing, check := func() {}, func() { s.agent.Curl("POST", "check", "") }
+	return map[string][2]func(){
+		"none": {nothing, nothing},
+		"kill": {nothing, func() { s.agent.Kill(); s.agent.Serve() }},
+		"stop": {nothing, func() { s.agent.Stop(); s.agent.Serve() }},
+		"broker": {nothing, func() {
+			s.cloud.Broker.Stop()
+			s.cloud.Broker.Start()
+			for _, client := range []*rig.Client{s.tedge, s.te.Client, s.draft.Client} {
+				client.Connect()
+			}
+			check()
+		}},
+		"cut":       {nothing, func() { s.link.Cut(); s.pause(); s.link.Restore(); check() }},
+		"stall":     {nothing, func() { s.link.Stall(); s.pause(); s.link.Restore(); check() }},
+		"cloud":     {nothing, func() { s.cloud.Link.Cut(); s.pause(); s.cloud.Link.Restore() }},
+		"full disk": {s.disk.Fill, s.disk.Free},
+		"clock":     {func() { s.setClock("1970-01-01T00:00:00Z") }, func() { s.setClock("2027-03-29T12:00:00Z"); check() }},
+		"duplicates": {nothing, func() {
+			for _, o := range *orders {
+				o.repeat()
+			}
+		}},
+	}
+}
+
+func (s *soak) pause() { time.Sleep(time.Duration(s.random.Int64N(int64(150 * time.Millisecond)))) }
+
+func (s *soak) round(fault string) {
+	var orders []*order
+	steps, calls := s.faults(&orders)[fault], len(s.agent.Calls())
+	steps[0]()
+	fronts := []string{"tedge", "tedge", "te", "te", "draft", "c8y", "c8y", "socket"} // the draft has no ids, so it gets one at a time
+	for _, i := range s.random.Perm(len(fronts))[:2+s.random.IntN(5)] {
+		habit := habits[s.random.IntN(len(habits))]
+		if s.random.IntN(400) == 0 {
+			habit = "hang"
+		}
+		orders = append(orders, s.place(fronts[i], habit))
+	}
+	s.pause()
+	steps[1]()
+	s.settle(orders...)
+	s.judge(fault, orders, s.agent.Calls()[calls:])
+	for _, m := range s.te.Messages(s.te.Topic(rig.TeUpdate + "/")) {
+		if strings.Contains(m.Payload, `"init"`) {
+			s.te.Retain(m.Topic, "")
+		}
+	}
+	s.te.Forget()
+	s.tedge.Forget()
+	s.plugin.SetInstalled()
+}
+
+func (s *soak) judge(fault string, orders []*order, calls []string) {
+	last := map[string]int{}
+	for _, o := range orders {
+		statuses, call := o.statuses(), "pkg install "+o.module+" --module-version 1"
+		outcomes := slices.Compact(finals(slices.Clone(statuses)))
+		place, installed := slices.Index(calls, call), slices.Contains(s.plugin.Installed(), o.module+"=1")
+		sound := slices.ContainsFunc([]string{"good", "slow", "flood", "orphan"}, func(habit string) bool { return strings.HasPrefix(o.module, habit) })
+		// A kill may come between the install and its record. A full disk refuses what it cannot record.
+		excused := fault == "kill" || fault == "stop" || fault == "full disk" && place < 0
+		for wrong, is := range map[string]bool{
+			"has more than one outcome":       len(outcomes) != 1,
+			"was executing after its end":     slices.Contains(statuses[slices.Index(statuses, outcomes[0]):], "executing"),
+			"ran twice":                       place >= 0 && slices.Contains(calls[place+1:], call),
+			"ran before an earlier request":   place >= 0 && place < last[o.front],
+			"succeeded, and is not installed": outcomes[0] == "successful" && !installed,
+			"failed for no reason":            outcomes[0] == "failed" && sound && !excused,
+		} {
+			if is {
+				s.t.Fatalf("under the fault %q, %s over %s %s: %v", fault, o.module, o.front, wrong, statuses)
+			}
+		}
+		last[o.front] = max(last[o.front], place)
+	}
+}
+
+// TestSoak takes its length from SOAK_OPERATIONS, and its choices from SOAK_SEED.
+func TestSoak(t *testing.T) {
+	t.Parallel()
+	operations, _ := strconv.Atoi(cmp.Or(os.Getenv("SOAK_OPERATIONS"), "50"))
+	seed, _ := strconv.ParseUint(cmp.Or(os.Getenv("SOAK_SEED"), "1"), 10, 64)
+	t.Logf("SOAK_SEED=%d", seed)
+	s := newSoak(t, seed)
+	descriptors := s.agent.Descriptors()
+	faults := []string{"kill", "kill", "stop", "broker", "cut", "stall", "cloud", "full disk", "clock", "duplicates", "none"}
+	for s.made < operations {
+		for _, i := range s.random.Perm(len(faults)) {
+			// The last third is one run of the agent, in which a leak can show.
+			if restarts := faults[i] == "kill" || faults[i] == "stop"; !restarts || s.made < operations*2/3 {
+				s.round(faults[i])
+			}
+		}
+	}
+
+	rig.Until(t, "the descriptors to be closed", func() bool { return s.agent.Descriptors() <= descriptors+2 })
+	var size int64
+	for _, info := range rig.Files(s.agent.StateDir) {
+		size += info.Size()
+	}
+	want(t, fmt.Sprintf("%d bytes of state are within the documented bounds", size), size < 3<<20, true)
+	s.agent.Signal(syscall.SIGQUIT)
+	s.agent.Wait()
+	log, dump, _ := strings.Cut(s.agent.Log(), "SIGQUIT: quit")
+	rig.WriteFile(t, s.agent.Dir+"/agent.log", log, 0o644) // the rig would take the dump for a crash
+	goroutines := strings.Count(dump, "\ngoroutine ")
+	want(t, fmt.Sprintf("%d goroutines are those of four idle links", goroutines), goroutines > 20 && goroutines < 80, true)
+	t.Logf("%d operations; %d bytes of state, %d goroutines", s.made, size, goroutines)
+}
