@@ -1,6 +1,6 @@
 version: "2"
 run:
-  build-tags: [system, peers]
+  build-tags: [system, peers, qemu]
 linters:
   default: standard
   enable:

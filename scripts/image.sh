@@ -37,12 +37,7 @@ unpack_kernel() {
 }
 
 fetch() {
-	# shellcheck disable=SC2016 # apt expands it
-	mirror=${MIRROR:-$(apt-get indextargets --format '$(REPO_URI)' 'Label: Debian' | head -n 1)}
-	if [ -z "$mirror" ]; then
-		echo "apt knows no Debian mirror. Run apt-get update, or set MIRROR." >&2
-		exit 1
-	fi
+	mirror=$("$source/scripts/mirror.sh")
 	mmdebstrap --quiet --variant=extract --arch=armhf --include=busybox-static,linux-image-armmp \
 		"$suite" "$work/debian.tar" "deb [signed-by=$keyring] $mirror $suite main"
 	mkdir "$work/debian" "$work/kept"
