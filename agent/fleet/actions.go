@@ -21,7 +21,7 @@ const waitsForRelease, cancelled = "the controller to release it", "Cancelled on
 
 // held is an action that the engine has.
 type held struct {
-	agent.OperationStatus
+	*agent.OperationStatus
 	key
 	// postponed says that it came with leave to download, and none to install.
 	postponed bool
@@ -30,7 +30,9 @@ type held struct {
 // holding returns the actions whose result the server is yet to get.
 func (t *talk) holding() (all []held) {
 	var withdrawn []proto.ID
-	for _, op := range t.host.Engine.Status().Operations {
+	ops := t.host.Engine.Status().Operations
+	for i := range ops {
+		op := &ops[i]
 		switch k, postponed := keyOf(op.ID); {
 		case op.Front != name:
 		case slices.Contains(t.withdrawn, op.ID):
@@ -57,13 +59,19 @@ func (t *talk) awaitsServer() bool {
 func (t *talk) act(ctx context.Context) error {
 	var refused error
 	if t.undecided = t.base.Cancel != 0; t.base.WantsAttributes || !t.introduced {
-		refused = t.send(ctx, http.MethodPut, t.at("/configData"), ddi.MarshalAttributes(t.host.Version, arch()))
+		refused = t.send(ctx, http.MethodPut, t.at("/configData"), ddi.MarshalAttributes(t.host.Version, arch))
+		if unacceptable(refused) {
+			logx.Warnf("%s: the attributes are refused: %v", name, refused)
+			refused = nil
+		}
 		if t.introduced = refused == nil; overloaded(refused) {
 			return refused
 		}
 	}
 	if t.base.Cancel != 0 {
 		return cmp.Or(t.cancel(ctx, t.base.Cancel), refused)
+	} else if refused != nil && t.base.WantsAttributes {
+		return refused // the server may choose a file by them
 	}
 	err := t.dropAbandoned(ctx)
 	if err == nil && t.base.Deployment != 0 {

@@ -41,7 +41,7 @@ func (f *front) observe(e proto.Event) {
 	if e.Front != name || e.Kind != proto.KindUpdate {
 		return
 	}
-	next := step{id: e.ID, unsent: true, at: time.Now(), gap: stepGap}
+	next := &step{id: e.ID, unsent: true, at: time.Now(), gap: stepGap}
 	switch e.Type {
 	case proto.OperationQueued:
 		next.execution, next.detail = ddi.Scheduled, "Queued"
@@ -59,17 +59,20 @@ func (f *front) observe(e proto.Event) {
 	}
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	if i := slices.IndexFunc(f.steps, func(s step) bool { return s.id == e.ID }); i >= 0 {
-		last := f.steps[i]
-		if last.execution == next.execution && (last.detail == next.detail || next.execution == ddi.Download && time.Since(last.at) < last.gap) {
+	var steps []*step
+	for _, last := range f.steps {
+		switch {
+		case last.id != e.ID:
+			steps = append(steps, last)
+		case last.execution != next.execution:
+		case last.detail == next.detail, next.execution == ddi.Download && time.Since(last.at) < last.gap:
 			return
-		} else if last.execution == ddi.Download {
+		default:
 			next.gap = 2 * last.gap
 		}
-		f.steps = slices.Delete(f.steps, i, i+1)
 	}
-	if next.execution != "" {
-		f.steps = append(f.steps, next)
+	if f.steps = steps; next.execution != "" {
+		f.steps = append(steps, next)
 		f.stirred.raise()
 	}
 }
@@ -94,8 +97,11 @@ func (f *front) handOver(ctx context.Context, r *agent.Report) error {
 func (t *talk) pending() bool {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	return !t.host.OnTrial && (t.result != nil || t.inventory != nil || t.nextFailureLocked() != nil ||
-		slices.ContainsFunc(t.steps, func(s step) bool { return s.unsent }))
+	pending := t.result != nil || t.inventory != nil || t.nextFailureLocked() != nil
+	for _, s := range t.steps {
+		pending = pending || s.unsent
+	}
+	return pending && !t.host.OnTrial
 }
 
 // feedback posts on a deployment or a cancellation. One that has ended needs none.
@@ -117,11 +123,11 @@ func (t *talk) close(ctx context.Context, action int64, f ddi.Feedback) error {
 }
 
 func (t *talk) sendSteps(ctx context.Context) error {
-	var steps []step
+	var steps []*step
 	t.locked(func() {
-		for i := range t.steps {
-			if s := &t.steps[i]; s.unsent {
-				steps, s.unsent = append(steps, *s), false
+		for _, s := range t.steps {
+			if s.unsent {
+				steps, s.unsent = append(steps, s), false
 			}
 		}
 	})

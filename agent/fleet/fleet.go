@@ -15,8 +15,6 @@ import (
 	"context"
 	"fmt"
 	"net/url"
-	"runtime"
-	"runtime/debug"
 	"sync"
 
 	"sm-agent/agent"
@@ -49,7 +47,7 @@ type front struct {
 	mu            sync.Mutex // guards the fields below. It is taken under the engine's lock.
 	authorization string
 	servers       []*url.URL // as last found
-	steps         []step
+	steps         []*step
 	result        *result
 	// inventory waits to be sent. stockWanted says that the server takes one.
 	inventory   []byte
@@ -106,16 +104,4 @@ func (s signal) raise() {
 	case s <- struct{}{}:
 	default:
 	}
-}
-
-// arch names the release binary that this is.
-func arch() string {
-	if info, ok := debug.ReadBuildInfo(); ok && runtime.GOARCH == "arm" {
-		for _, s := range info.Settings {
-			if s.Key == "GOARM" && s.Value != "" {
-				return "armv" + s.Value[:1]
-			}
-		}
-	}
-	return runtime.GOARCH
 }

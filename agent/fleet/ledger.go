@@ -1,7 +1,6 @@
 package fleet
 
 import (
-	"slices"
 	"strconv"
 	"strings"
 
@@ -83,7 +82,7 @@ func (l *ledger) add(k key, r *proto.Result) {
 	if l.find(k) != nil {
 		return
 	}
-	l.entries = append(slices.Clone(l.entries[max(len(l.entries)+1-maxLedger, 0):]), entry{k, r.Status, text.Cut(r.Reason, maxReason)})
+	l.entries = append(l.entries[max(len(l.entries)+1-maxLedger, 0):], entry{k, r.Status, text.Cut(r.Reason, maxReason)})
 	err := l.store.SaveNote(ledgerNote, jsonx.Marshal(func(w *jsonx.Writer) {
 		w.BeginArray("actions")
 		for _, e := range l.entries {

@@ -1,7 +1,6 @@
 package ddi
 
 import (
-	"bytes"
 	"errors"
 	"fmt"
 
@@ -91,14 +90,15 @@ func MarshalInventory(list *proto.List) ([]byte, error) {
 	if err := proto.WriteSoftwareList(&body, list); err != nil {
 		return nil, err
 	}
-	return body.Bytes(), nil
+	return body, nil
 }
 
-type inventory struct{ bytes.Buffer }
+type inventory []byte
 
 func (b *inventory) Write(p []byte) (int, error) {
-	if b.Len()+len(p) > MaxInventoryBytes {
+	if len(*b)+len(p) > MaxInventoryBytes {
 		return 0, errors.New("the inventory is larger than the limit of 4 MiB")
 	}
-	return b.Buffer.Write(p)
+	*b = append(*b, p...)
+	return len(p), nil
 }

@@ -129,6 +129,17 @@ func TestFleetBacksOff(t *testing.T) {
 	})
 }
 
+func TestFleetSendsAttributesFirst(t *testing.T) {
+	s := newFleet(t)
+	s.refuse("configData", http.StatusInternalServerError)
+	a := s.offer(ddiAction{id: 1, module: "a=1"})
+	s.agent.Start()
+	s.waitPolls(3)
+	want(t, "fetches of the action", s.count("deploymentBase/1"), 0)
+	s.mend()
+	s.wantEnd(a, "success")
+}
+
 func TestFleetWakes(t *testing.T) {
 	s := newFleet(t)
 	s.do(func() { s.plain = true })
@@ -143,13 +154,19 @@ func TestFleetDoesNotSpin(t *testing.T) {
 	s := newFleet(t)
 	s.agent.Start()
 	s.waitIdle()
-	s.refuse("unit-1", http.StatusNotModified) // at once, though it has offered to hold
-	began := time.Now()
-	s.do(func() { s.attributes = "" })
-	s.waitPolls(12)
-	if took := time.Since(began); took < time.Second {
-		t.Errorf("12 polls took %v", took)
-	}
+	var polls []time.Time
+	s.do(func() {
+		s.script = func(w http.ResponseWriter, r *http.Request) bool {
+			if r.URL.Path == ddiBase {
+				polls = append(polls, time.Now())
+				w.WriteHeader(http.StatusNotModified) // at once, though it has offered to hold
+			}
+			return r.URL.Path == ddiBase
+		}
+	})
+	s.offer(ddiAction{id: 1, cancelling: true}) // which ends the poll that is held
+	s.until("a pause", func() bool { return len(polls) > 1 && polls[len(polls)-1].Sub(polls[len(polls)-2]) > 400*time.Millisecond })
+	s.do(func() { want(t, "few polls before it", len(polls) < 12, true) })
 }
 
 func TestFleetIdleWritesNothing(t *testing.T) {
