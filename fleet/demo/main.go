@@ -39,7 +39,7 @@ func main() {
 	d := demo{out: os.Stdout}
 	flag.StringVar(&d.listen, "listen", "127.0.0.1:0", "the server's address")
 	flag.IntVar(&d.units, "units", 240, "how many units are simulated, from 60 to 900")
-	flag.IntVar(&d.agents, "agents", 0, "how many real agents run, at most 20")
+	flag.IntVar(&d.agents, "agents", 3, "how many real agents run, at most 20")
 	flag.BoolVar(&d.exit, "exit", false, "exit after the two campaigns")
 	if flag.Parse(); d.units < 60 || d.units > 900 || d.agents < 0 || d.agents > 20 {
 		flag.Usage()

@@ -21,7 +21,7 @@ import (
 // Tenant is the name of the OEM.
 const Tenant = "acme"
 
-// Operator is the user admin, at the API. After a call has failed, later ones do nothing and Err says why.
+// Operator is a user of the API. After a call has failed, later ones do nothing and Err says why.
 type Operator struct {
 	Err           error
 	URL, Password string
@@ -35,20 +35,29 @@ type Operator struct {
 
 // SetUp logs in to a server that has started for the first time, and adds a provider and an OEM.
 func SetUp(ctx context.Context, s *Server) *Operator {
-	o := &Operator{URL: s.URL, Password: strings.ToLower(rand.Text()[:16]), ctx: ctx}
-	o.client.Jar, _ = cookiejar.New(nil) // it cannot fail
 	found := oneTime.FindStringSubmatch(s.Log())
 	if found == nil {
-		o.Err = fmt.Errorf("sm-fleet has printed no password: %s", s.Log())
-		return o
+		return &Operator{Err: fmt.Errorf("sm-fleet has printed no password: %s", s.Log()), ctx: ctx}
 	}
-	o.Do("POST /session", api.Login{Name: "admin", Password: found[1]})
-	o.Do("PUT /session/password", api.PasswordChange{Old: found[1], Password: o.Password})
+	o := firstLogin(ctx, s.URL, "admin", found[1])
 	o.Provider = Call[core.Owner](o, "POST /owners", core.Owner{Kind: core.Provider, Name: "example-apps"}).ID
 	o.OEM = Call[core.Owner](o, "POST /owners", core.Owner{Kind: core.OEM, Name: Tenant}).ID
 	o.Do("POST /partners", core.Partner{OEMID: o.OEM, Provider: "example-apps"})
 	o.Provisioning = o.NewProvisioningToken("factory", 0)
 	return o
+}
+
+func firstLogin(ctx context.Context, url, name, password string) *Operator {
+	o := &Operator{URL: url, Password: strings.ToLower(rand.Text()[:16]), ctx: ctx}
+	o.client.Jar, _ = cookiejar.New(nil) // it cannot fail
+	o.Do("POST /session", api.Login{Name: name, Password: password})
+	o.Do("PUT /session/password", api.PasswordChange{Old: password, Password: o.Password})
+	return o
+}
+
+// As adds a user, and logs in as that.
+func (o *Operator) As(user core.NewUser) *Operator {
+	return firstLogin(o.ctx, o.URL, user.Name, Call[core.Secret](o, "POST /users", user).Secret)
 }
 
 // NewProvisioningToken returns one whose units go to a business user, unless that is 0.
