@@ -37,7 +37,9 @@ func TestFleetEnrolment(t *testing.T) {
 	s.waitIdle()
 	said := s.agent.Log() + s.agent.Run("settings").Stdout + s.agent.Run("events").Stdout
 	wantNoText(t, "what the agent says", said, "let-me-in")
-	s.do(func() { wantNoText(t, "what the agent says", said, strings.TrimPrefix(s.authorization, "TargetToken ")) })
+	s.do(func() {
+		wantNoText(t, "what the agent says", said, strings.TrimPrefix(s.authorization, "TargetToken "))
+	})
 }
 
 func TestFleetTokenStaysWithTheFleet(t *testing.T) {

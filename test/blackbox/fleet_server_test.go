@@ -68,6 +68,10 @@ type ddiServer struct {
 // newFleet makes the test parallel. The agent has base=1 of the type "pkg", and is not started.
 func newFleet(t *testing.T) *ddiServer {
 	t.Parallel()
+	return newDDIServer(t)
+}
+
+func newDDIServer(t *testing.T) *ddiServer {
 	s := &ddiServer{t: t, agent: rig.NewAgent(t)}
 	s.pkg, s.web = s.agent.Plugin("pkg", "base=1"), s.listen()
 	s.agent.Set("fleet-url", s.web.URL+"/acme")

@@ -126,6 +126,28 @@ func overSocket(t *testing.T, agent *rig.Agent) requester {
 	}
 }
 
+// overFleet has nothing to repeat: a server offers an action at each poll until it has ended.
+func overFleet(t *testing.T) requester {
+	s := newDDIServer(t)
+	link := rig.NewProxy(t, s.web.Listener.Addr().String())
+	s.agent.Set("fleet-url", "http://"+link.Addr+"/acme")
+	return requester{
+		agent: s.agent, start: s.agent.Serve, cut: link.Cut, restore: link.Restore, repeat: func(int, string) { s.agent.Run("check") },
+		ask: func(id int, module string) func() outcome {
+			a := s.offer(ddiAction{id: id, module: module})
+			return func() (o outcome) {
+				s.until("the action's end", func() bool {
+					if o.successful = a.end == "success"; a.end == "failure" {
+						o.reason = a.details
+					}
+					return a.end != ""
+				})
+				return o
+			}
+		},
+	}
+}
+
 var requesters = map[string]func(*testing.T) requester{
 	"tedge": func(t *testing.T) requester { return onBroker(t, "tedge", overTedge) },
 	"te": func(t *testing.T) requester {
@@ -137,6 +159,7 @@ var requesters = map[string]func(*testing.T) requester{
 	"c8y direct": func(t *testing.T) requester { return overC8y(tenant.NewDevice(t, tenant.Direct)) },
 	"c8y bridge": func(t *testing.T) requester { return overC8y(tenant.NewDevice(t, tenant.Bridge)) },
 	"c8y mapper": func(t *testing.T) requester { return overC8y(tenant.NewDevice(t, tenant.Mapper)) },
+	"fleet":      overFleet,
 	"socket":     func(t *testing.T) requester { return overSocket(t, rig.NewAgent(t)) },
 }
 
@@ -162,7 +185,7 @@ func TestEveryFront(t *testing.T) {
 			nothing := func() {}
 
 			want(t, "a success", r.ask(1, "good=1")(), outcome{successful: true})
-			want(t, "a failure", r.ask(2, "bad=1")(), outcome{reason: "Could not install bad: no such thing"})
+			wantText(t, "a failure", r.ask(2, "bad=1")().reason, "Could not install bad: no such thing")
 			want(t, "a duplicate", during(3, "twice", func() {
 				r.repeat(3, "twice=1")
 				r.agent.Status() // which takes longer than a message on loopback
