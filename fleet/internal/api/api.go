@@ -6,6 +6,8 @@ import (
 	"errors"
 	"log/slog"
 	"net/http"
+	"net/netip"
+	"reflect"
 	"strings"
 
 	"github.com/danielgtaylor/huma/v2"
@@ -22,14 +24,18 @@ type Config struct {
 	Version string
 	// MaxArtifact is in bytes.
 	MaxArtifact int64
-	// SecureCookie says that browsers reach the server by https.
-	SecureCookie bool
+	// PublicURL is how browsers reach the server, or empty.
+	PublicURL string
+	// TrustedProxies are believed when they say for whom they ask.
+	TrustedProxies []netip.Prefix
+	Limits         Limits
 }
 
 type routes struct {
 	Config
 	api   huma.API
 	fleet *core.Fleet
+	limiters
 }
 
 // New returns the handler of all that is below Prefix.
@@ -39,27 +45,49 @@ func New(fleet *core.Fleet, config Config) http.Handler {
 	spec.OpenAPIPath, spec.DocsPath, spec.SchemasPath, spec.CreateHooks = "/openapi", "", "", nil
 	spec.Servers, spec.Security = []*huma.Server{{URL: Prefix}}, []map[string][]string{{"token": {}}}
 	spec.Components.SecuritySchemes = map[string]*huma.SecurityScheme{"token": {Type: "http", Scheme: "bearer"}}
-	r := &routes{config, humago.NewWithPrefix(mux, Prefix, spec), fleet}
+	spec.Formats = map[string]huma.Format{"application/json": strictJSON, "json": strictJSON}
+	r := &routes{config, humago.NewWithPrefix(mux, Prefix, spec), fleet, newLimiters(config.Limits)}
 	r.accounts()
 	r.units()
 	r.services()
 	r.campaigns()
 	r.csv()
-	return http.NewCrossOriginProtection().Handler(r.authenticate(mux))
+	return r.guard(mux)
+}
+
+// register adds a call, whose input is checked and whose errors are worded.
+func register[In, Out any](r *routes, op huma.Operation, handle func(context.Context, *In) (*Out, error)) {
+	op.BodyReadTimeout = r.Limits.Patience
+	_, streams := any(new(In)).(huma.Resolver)
+	huma.Register(r.api, op, func(ctx context.Context, in *In) (*Out, error) {
+		if err := checkInput(reflect.ValueOf(in), ""); err != nil {
+			return nil, err
+		}
+		if !streams {
+			var cancel context.CancelFunc
+			ctx, cancel = context.WithTimeout(ctx, r.Limits.Work)
+			defer cancel()
+		}
+		out, err := handle(ctx, in)
+		if err != nil && ctx.Err() != nil { // each database has its own words for that
+			err = ctx.Err()
+		}
+		return out, refusal(err)
+	})
 }
 
 // route adds a call such as "GET /units/{id}". Its first word is its tag.
 func route[In, Out any](r *routes, call, summary string, handle func(context.Context, core.Actor, *In) (Out, error)) {
-	huma.Register(r.api, operation(call, summary), func(ctx context.Context, in *In) (*struct{ Body Out }, error) {
+	register(r, operation(call, summary), func(ctx context.Context, in *In) (*struct{ Body Out }, error) {
 		out, err := handle(ctx, actorOf(ctx), in)
-		return &struct{ Body Out }{out}, refusal(err)
+		return &struct{ Body Out }{out}, err
 	})
 }
 
 // command adds a call that answers 204.
 func command[In any](r *routes, call, summary string, handle func(context.Context, core.Actor, *In) error) {
-	huma.Register(r.api, operation(call, summary), func(ctx context.Context, in *In) (*struct{}, error) {
-		return nil, refusal(handle(ctx, actorOf(ctx), in))
+	register(r, operation(call, summary), func(ctx context.Context, in *In) (*struct{}, error) {
+		return nil, handle(ctx, actorOf(ctx), in)
 	})
 }
 
@@ -112,8 +140,11 @@ func refusal(err error) error {
 		return err
 	} else if status := statuses[core.FaultOf(err)]; status != 0 {
 		return huma.NewError(status, err.Error())
-	} else if !errors.Is(err, context.Canceled) {
-		slog.Error("a call has failed", "error", err)
+	} else if errors.Is(err, context.Canceled) {
+		return huma.NewError(http.StatusRequestTimeout, "the client has gone, or is silent")
+	}
+	if slog.Error("a call has failed", "error", err); errors.Is(err, context.DeadlineExceeded) {
+		return huma.Error503ServiceUnavailable("the call has taken too long")
 	}
 	return huma.Error500InternalServerError("the server has failed; its log says why")
 }

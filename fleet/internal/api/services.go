@@ -69,13 +69,13 @@ type uploading struct {
 func (r *routes) upload() {
 	op := operation("PUT /versions/{id}/artifacts/{filename}", "Upload a version's file")
 	op.RequestBody = &huma.RequestBody{Content: map[string]*huma.MediaType{"application/octet-stream": {}}}
-	huma.Register(r.api, op, func(ctx context.Context, in *uploading) (*withBody[core.Artifact], error) {
-		body, err := in.upTo(r.MaxArtifact, "the server's --max-artifact sets that")
+	register(r, op, func(ctx context.Context, in *uploading) (*withBody[core.Artifact], error) {
+		body, err := in.upTo(r.MaxArtifact, r.Limits.Patience, "the server's --max-artifact sets that")
 		if err != nil {
 			return nil, err
 		}
 		artifact, err := r.fleet.AddArtifact(ctx, actorOf(ctx),
 			core.Artifact{VersionID: in.ID, Filename: in.Filename, Arch: in.Arch, SHA256: in.SHA256, Signature: in.Signature}, body)
-		return &withBody[core.Artifact]{artifact}, refusal(err)
+		return &withBody[core.Artifact]{artifact}, err
 	})
 }

@@ -18,6 +18,9 @@ type stream struct {
 	http     huma.Context
 	left     int64
 	tooLarge error
+	patience time.Duration
+	// until is when the whole must have come. Zero is never.
+	until time.Time
 }
 
 // Resolve implements huma.Resolver.
@@ -27,8 +30,9 @@ func (s *stream) Resolve(ctx huma.Context) []error {
 }
 
 // upTo returns the body. One that says it is too long is refused unread.
-func (s *stream) upTo(limit int64, advice string) (io.Reader, error) {
-	s.left = limit
+func (s *stream) upTo(limit int64, patience time.Duration, advice string) (io.Reader, error) {
+	s.left, s.patience = limit, patience
+	_ = controller(s.http).SetWriteDeadline(time.Time{}) // the answer is far off, and fits a socket's buffer
 	s.tooLarge = huma.NewError(http.StatusRequestEntityTooLarge, fmt.Sprintf("the file is larger than the limit of %d bytes; %s", limit, advice))
 	if length, _ := strconv.ParseInt(s.http.Header("Content-Length"), 10, 64); length > limit { // with none, Read tells
 		return nil, s.tooLarge
@@ -37,7 +41,11 @@ func (s *stream) upTo(limit int64, advice string) (io.Reader, error) {
 }
 
 func (s *stream) Read(p []byte) (int, error) {
-	_ = s.http.SetReadDeadline(time.Now().Add(patience)) // a test's recorder has no deadlines
+	deadline := time.Now().Add(s.patience)
+	if !s.until.IsZero() && s.until.Before(deadline) {
+		deadline = s.until
+	}
+	_ = s.http.SetReadDeadline(deadline) // a test's recorder has no deadlines
 	n, err := s.http.BodyReader().Read(p)
 	if s.left -= int64(n); s.left < 0 {
 		return 0, s.tooLarge
@@ -50,17 +58,21 @@ func (s *stream) Read(p []byte) (int, error) {
 }
 
 // patientWriter is an answer whose client may be slow, but not silent.
-type patientWriter struct{ http huma.Context }
+type patientWriter struct {
+	http     huma.Context
+	patience time.Duration
+}
 
 func (p patientWriter) Write(data []byte) (int, error) {
-	_, w := humago.Unwrap(p.http)
-	_ = http.NewResponseController(w).SetWriteDeadline(time.Now().Add(patience)) // as in Read
-	n, err := w.Write(data)
+	_ = controller(p.http).SetWriteDeadline(time.Now().Add(p.patience)) // as in Read
+	n, err := p.http.BodyWriter().Write(data)
 	if err != nil {
 		err = context.Canceled // the client has gone, which is no fault of the server's
 	}
 	return n, err
 }
 
-// patience is how long a client may be silent in the middle of a body.
-const patience = time.Minute
+func controller(ctx huma.Context) *http.ResponseController {
+	_, w := humago.Unwrap(ctx)
+	return http.NewResponseController(w)
+}

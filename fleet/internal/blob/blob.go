@@ -14,6 +14,7 @@ import (
 type Store interface {
 	// Put returns once the content would outlast a power cut.
 	Put(ctx context.Context, sha256 string, content io.Reader, size int64) error
+	// Open fails with fs.ErrNotExist for what is not there.
 	Open(ctx context.Context, sha256 string) (io.ReadSeekCloser, error)
 	// Delete takes what is not there as deleted.
 	Delete(ctx context.Context, sha256 string) error

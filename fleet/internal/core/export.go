@@ -4,8 +4,10 @@ import (
 	"context"
 	"fmt"
 	"io"
+	"slices"
 	"time"
 
+	"sm-agent/fleet/internal/db"
 	"sm-agent/fleet/internal/sheet"
 )
 
@@ -23,24 +25,27 @@ var (
 // exportPage rows are read at a time, so that a slow client holds no connection to the database.
 const exportPage = 2000
 
-// export writes the rows that a query picks. cells returns a row's text, and what is true of the rows after it.
-func export[T any](ctx context.Context, f *Fleet, out sheet.Writer, l *listing, w where, cells func(T) ([]string, where)) error {
-	for rest := (where{}); ; {
+// export writes the rows that w picks. l's key is an id, which is unique among the rows that scope picks.
+func export[T any](ctx context.Context, f *Fleet, out sheet.Writer, l *listing, scope, w where, cells func(T) []string) error {
+	var ids []int64
+	w = scope.with(w)
+	if err := f.DB.Select(ctx, &ids, fmt.Sprintf("SELECT %s FROM %s WHERE %s ORDER BY 1", l.key, l.from, w), w.args...); err != nil {
+		return err
+	}
+	for page := range slices.Chunk(ids, exportPage) {
 		var rows []T
-		page := w.with(rest)
-		query := fmt.Sprintf("SELECT %s FROM %s WHERE %s ORDER BY %s LIMIT %d", l.columns, l.from, page, l.key, exportPage)
-		if err := f.DB.Select(ctx, &rows, query, page.args...); err != nil {
+		query := fmt.Sprintf("SELECT %s FROM %s WHERE %s AND %s IN %s ORDER BY %[4]s", l.columns, l.from, scope, l.key, db.In(page))
+		if err := f.DB.Select(ctx, &rows, query, scope.args...); err != nil {
 			return err
 		}
 		for _, row := range rows {
-			var text []string
-			text, rest = cells(row)
-			out.Write(text)
+			out.Write(cells(row))
 		}
-		if err := out.Flush(); err != nil || len(rows) < exportPage {
+		if err := out.Flush(); err != nil {
 			return err
 		}
 	}
+	return out.Flush()
 }
 
 func (t Time) cell() string {
@@ -68,15 +73,15 @@ func (f *Fleet) ExportUnits(ctx context.Context, a Actor, q UnitExport, out io.W
 	asking := q.State == string(Pending)
 	w := a.owns("u.oem_id").with(f.unitsWhere(q.UnitFilter)).searching(q.Search, "u.name").
 		andIf(asking, "u.asking_hash <> ''").andIf(q.State != "" && !asking, "u.state = ?", q.State)
-	return export(ctx, f, unitSheet.NewWriter(out), &l, w, func(u row) ([]string, where) {
-		return []string{u.OEM, u.Name, u.BusinessUser, u.Schedule, u.Timezone, string(u.State), u.LastSeen.cell()}, where{}.and("u.id > ?", u.ID)
+	return export(ctx, f, unitSheet.NewWriter(out), &l, where{}, w, func(u row) []string {
+		return []string{u.OEM, u.Name, u.BusinessUser, u.Schedule, u.Timezone, string(u.State), u.LastSeen.cell()}
 	})
 }
 
 // ExportClaims writes those of an OEM, or of a provider's partners, as CSV.
 func (f *Fleet) ExportClaims(ctx context.Context, a Actor, q ClaimFilter, out io.Writer) error {
-	return export(ctx, f, claimSheet.NewWriter(out), &claims, f.claimsWhere(a, q), func(c Claim) ([]string, where) {
-		return []string{c.OEM, c.Unit, c.Name, c.BusinessUser, c.LastSeen.cell()}, where{}.and("c.id > ?", c.ID)
+	return export(ctx, f, claimSheet.NewWriter(out), &claims, where{}, f.claimsWhere(a, q), func(c Claim) []string {
+		return []string{c.OEM, c.Unit, c.Name, c.BusinessUser, c.LastSeen.cell()}
 	})
 }
 
@@ -93,12 +98,20 @@ func (f *Fleet) ExportTags(ctx context.Context, a Actor, q TagExport, out io.Wri
 		Instance
 		Provider string
 	}
-	l := listing{from: instanceTables, key: instances.key, columns: `c.id, c.name, u.name AS unit, i.service_id, i.tag,
+	l := listing{from: instanceTables, key: "i.claim_id", columns: `c.id, c.name, u.name AS unit, i.service_id, i.tag,
 		(SELECT name FROM owners WHERE id = u.oem_id) AS oem, (SELECT name FROM services WHERE id = i.service_id) AS service,
 		(SELECT o.name FROM services s JOIN owners o ON o.id = s.provider_id WHERE s.id = i.service_id) AS provider`}
-	w := f.instancesWhere(a, q.InstanceFilter).with(a.seesInstances()).
-		andIf(q.ServiceID != 0, "i.service_id = ?", q.ServiceID).andIf(q.ClaimID != 0, "i.claim_id = ?", q.ClaimID)
-	return export(ctx, f, tagSheet.NewWriter(out), &l, w, func(i row) ([]string, where) {
-		return []string{i.Provider, i.Service, i.OEM, i.Unit, i.Name, i.Tag}, where{}.and("(i.service_id, i.claim_id) > (?, ?)", i.ServiceID, i.ID)
-	})
+	var ids []int64
+	seen := where{}.andIf(a.OwnerKind == Provider, "provider_id = ?", a.OwnerID).andIf(q.ServiceID != 0, "id = ?", q.ServiceID)
+	err := f.DB.Select(ctx, &ids, "SELECT id FROM services WHERE "+seen.String()+" ORDER BY id", seen.args...)
+	w, file := f.instancesWhere(a, q.InstanceFilter).andIf(q.ClaimID != 0, "i.claim_id = ?", q.ClaimID), tagSheet.NewWriter(out)
+	for i := 0; i < len(ids) && err == nil; i++ {
+		err = export(ctx, f, file, &l, where{}.and("i.service_id = ?", ids[i]), w, func(i row) []string {
+			return []string{i.Provider, i.Service, i.OEM, i.Unit, i.Name, i.Tag}
+		})
+	}
+	if err != nil {
+		return err
+	}
+	return file.Flush()
 }

@@ -21,6 +21,7 @@ type Import struct {
 
 // Imported counts the rows of an import. Nothing is ever deleted by one.
 type Imported struct {
+	Rows      int64 `json:"rows"`
 	Added     int64 `json:"added"`
 	Changed   int64 `json:"changed"`
 	Unchanged int64 `json:"unchanged"`
@@ -63,7 +64,7 @@ func (f *Fleet) importFile(ctx context.Context, a Actor, kind importKind, q Impo
 		return out, refuse(Invalid, "%v", err)
 	}
 	err = f.change(ctx, a, func(c *change) error {
-		run := &importing{change: c, rows: map[[3]string]int{}, logged: map[int64]int64{}}
+		run := &importing{change: c, Imported: Imported{Rows: int64(len(rows))}, rows: map[[3]string]int{}, logged: map[int64]int64{}}
 		each := kind.start(run)
 		err := run.takeAll(each, rows, q.OEMID)
 		if out = run.Imported; err != nil || q.DryRun {
@@ -142,7 +143,7 @@ func (c *change) insertAll(statement string, rows [][]any) (ids []int64, err err
 
 // forAll calls do with conditions that together pick the rows whose column is among the ids.
 func forAll(column string, ids []int64, do func(where) error) error {
-	for some := range slices.Chunk(ids, 1000) {
+	for some := range slices.Chunk(ids, 50_000) {
 		if err := do(where{}.and(column + " IN " + db.In(some))); err != nil {
 			return err
 		}

@@ -15,6 +15,7 @@ type importFunc = func(context.Context, core.Actor, core.Import, io.Reader) (cor
 
 func wantImport(w *ft.World, take importFunc, a core.Actor, file string, want core.Imported) {
 	w.T.Helper()
+	want.Rows = want.Added + want.Changed + want.Unchanged
 	for _, dry := range []bool{true, false} { // had the dry run changed anything, the real one would count otherwise
 		got, err := take(w.Ctx, a, core.Import{DryRun: dry}, strings.NewReader(file))
 		ft.Check(w.T, err)
@@ -103,7 +104,7 @@ func importMany(w *ft.World, n int) {
 	}
 	added := func(got core.Imported, err error) {
 		ft.Check(w.T, err)
-		ft.Want(w.T, "rows", got, core.Imported{Added: int64(n)})
+		ft.Want(w.T, "rows", got, core.Imported{Rows: int64(n), Added: int64(n)})
 	}
 	added(w.ImportUnits(w.Ctx, w.OEM, core.Import{}, file("name", "u%d")))
 	added(w.ImportClaims(w.Ctx, w.OEM, core.Import{}, file("unit,name", "u%d,driver")))

@@ -5,6 +5,12 @@ import (
 	"time"
 )
 
+const (
+	// maxFailedLogins are kept in the audit log of each owner, since strangers can make them.
+	maxFailedLogins = 1000
+	maxTokens       = 100
+)
+
 // Token is an API token, which acts as its user.
 type Token struct {
 	ID      int64  `json:"id" readOnly:"true"`
@@ -17,16 +23,33 @@ var tokens = listing{"token", "id, name, created, expires", "tokens", "id", map[
 
 // Login returns the token of a new session.
 func (f *Fleet) Login(ctx context.Context, name, password string) (a Actor, session string, err error) {
-	if a, err = f.checkPassword(ctx, name, password); err != nil {
-		return a, "", err
-	}
-	err = f.changeOwn(ctx, a, func(c *change) error {
+	err = f.withPassword(ctx, name, password, func(c *change) error {
+		a = c.actor
 		if session, err = c.openSession(); err != nil {
 			return err
 		}
 		return c.audit(a.OwnerID, "login", "%s", a.Name)
 	})
 	return a, session, err
+}
+
+// NoteWrongPassword logs a failed login. A name that is no user's is not kept, since it may be a password.
+func (f *Fleet) NoteWrongPassword(ctx context.Context, name, address string) error {
+	return f.change(ctx, system, func(c *change) error {
+		u, err := get[Actor](ctx, c.Reader, &users, where{}.and("u.name = ?", LoginName(name)))
+		if FaultOf(err) == NotFound {
+			u.Name = "(unknown)"
+		} else if err != nil {
+			return err
+		}
+		c.actor = u
+		if err := c.audit(u.OwnerID, "login.failed", "from %s", address); err != nil {
+			return err
+		}
+		const failures = "audit WHERE owner_id = ? AND action = 'login.failed'"
+		return c.exec("DELETE FROM "+failures+" AND id <= (SELECT id FROM "+failures+" ORDER BY id DESC LIMIT 1 OFFSET ?)",
+			u.OwnerID, u.OwnerID, maxFailedLogins)
+	})
 }
 
 func (c *change) openSession() (string, error) {
@@ -70,9 +93,15 @@ func (f *Fleet) Tokens(ctx context.Context, a Actor, q Search) (Page[Token], err
 func (f *Fleet) AddToken(ctx context.Context, a Actor, t Token) (s Secret, err error) {
 	if err := checkName("name", &t.Name); err != nil {
 		return s, err
+	} else if t.Expires != 0 && t.Expires <= f.now() {
+		return s, refuse(Invalid, "expires: is in the past")
 	}
 	err = f.changeOwn(ctx, a, func(c *change) error {
-		if s, err = c.addToken(false, t); err != nil {
+		if n, err := c.Int(ctx, "SELECT count(*) FROM tokens WHERE user_id = ? AND NOT session", a.ID); err != nil {
+			return err
+		} else if n >= maxTokens {
+			return refuse(Conflict, "a user has at most %d API tokens", maxTokens)
+		} else if s, err = c.addToken(false, t); err != nil {
 			return err
 		}
 		return c.audit(a.OwnerID, "token.add", "%d: %s", s.ID, t.Name)

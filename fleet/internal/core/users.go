@@ -3,6 +3,7 @@ package core
 import (
 	"context"
 	"crypto/rand"
+	"errors"
 	"strings"
 	"sync"
 	"time"
@@ -131,21 +132,38 @@ func (f *Fleet) ResetPassword(ctx context.Context, a Actor, id int64) (Secret, e
 
 // Rescue is ResetPassword for whoever has the database itself.
 func (f *Fleet) Rescue(ctx context.Context, name string) (Secret, error) {
-	u, err := get[Actor](ctx, f.DB.Reader, &users, where{}.and("u.name = ?", strings.ToLower(name)))
+	u, err := get[Actor](ctx, f.DB.Reader, &users, where{}.and("u.name = ?", LoginName(name)))
 	if err != nil {
 		return Secret{}, err
 	}
 	return f.ResetPassword(ctx, system, u.ID)
 }
 
-func (f *Fleet) checkPassword(ctx context.Context, name, password string) (Actor, error) {
-	name, hash := tidy(strings.ToLower(strings.TrimSpace(name)), maxName), decoy()
+// LoginName is the name that is looked up for one that was typed.
+func LoginName(typed string) string { return tidy(strings.ToLower(strings.TrimSpace(typed)), maxName) }
+
+var errWrongPassword = refuse(Unauthorized, "the name or the password is wrong")
+
+// withPassword makes a change for the user who has a password.
+func (f *Fleet) withPassword(ctx context.Context, name, password string, work func(*change) error) error {
+	name, hash := LoginName(name), decoy()
 	if err := f.DB.Get(ctx, &hash, "SELECT password_hash FROM users WHERE name = ?", name); err != nil && !db.IsMissing(err) {
-		return Actor{}, err
-	} else if bcrypt.CompareHashAndPassword([]byte(hash), []byte(password)) != nil {
-		return Actor{}, refuse(Unauthorized, "the name or the password is wrong")
+		return err
+	} else if bcrypt.CompareHashAndPassword([]byte(hash), []byte(password)) != nil || len(password) > maxPassword {
+		return errWrongPassword
 	}
-	return get[Actor](ctx, f.DB.Reader, &users, where{}.and("u.name = ?", name))
+	return f.change(ctx, system, func(c *change) error {
+		// The comparison is slow, and a reset that was made meanwhile must hold.
+		id, err := c.Int(ctx, "UPDATE users SET name = name WHERE name = ? AND password_hash = ? RETURNING id", name, hash)
+		if db.IsMissing(err) {
+			return errWrongPassword
+		} else if err != nil {
+			return err
+		} else if c.actor, err = get[Actor](ctx, c.Reader, &users, where{}.and("u.id = ?", id)); err != nil {
+			return err
+		}
+		return work(c)
+	})
 }
 
 // changeOwn is a change to the actor's own login, which a viewer may make too.
@@ -158,13 +176,9 @@ func (f *Fleet) changeOwn(ctx context.Context, a Actor, work func(*change) error
 func (f *Fleet) ChangePassword(ctx context.Context, a Actor, old, password string) (session string, err error) {
 	if len(password) < minPassword || len(password) > maxPassword || password == old {
 		return "", refuse(Invalid, "password: must be a new one of %d to %d bytes", minPassword, maxPassword)
-	} else if _, err := f.checkPassword(ctx, a.Name, old); FaultOf(err) != 0 {
-		return "", refuse(Forbidden, "the old password is wrong")
-	} else if err != nil {
-		return "", err
 	}
 	hash := hashPassword(password)
-	return session, f.changeOwn(ctx, a, func(c *change) error {
+	err = f.withPassword(ctx, a.Name, old, func(c *change) error {
 		if err := c.exec("UPDATE users SET password_hash = ?, must_change = FALSE WHERE id = ?", hash, a.ID); err != nil {
 			return err
 		} else if err := c.exec("DELETE FROM tokens WHERE user_id = ? AND session", a.ID); err != nil {
@@ -174,4 +188,8 @@ func (f *Fleet) ChangePassword(ctx context.Context, a Actor, old, password strin
 		}
 		return c.audit(a.OwnerID, "user.password", "%s", a.Name)
 	})
+	if errors.Is(err, errWrongPassword) { // the session is still good
+		err = refuse(Forbidden, "the old password is wrong")
+	}
+	return session, err
 }

@@ -7,10 +7,13 @@ import (
 	"crypto/sha1"
 	"crypto/sha256"
 	"encoding/hex"
+	"errors"
 	"io"
+	"io/fs"
 	"log/slog"
 	"os"
 	"strings"
+	"time"
 
 	"sm-agent/fleet/internal/db"
 )
@@ -103,17 +106,56 @@ func (f *Fleet) changeVersion(ctx context.Context, a Actor, id int64, action str
 
 // DeleteVersion deletes the files that nothing else has.
 func (f *Fleet) DeleteVersion(ctx context.Context, a Actor, id int64) error {
-	var orphans []string
+	var had []string
 	err := f.changeVersion(ctx, a, id, "deleted", func(c *change) error {
-		err := c.Select(ctx, &orphans, "SELECT sha256 FROM artifacts WHERE version_id = ? EXCEPT SELECT sha256 FROM artifacts WHERE version_id <> ?", id, id)
-		return cmp.Or(err, c.exec("DELETE FROM versions WHERE id = ?", id))
+		if err := c.Select(ctx, &had, "DELETE FROM artifacts WHERE version_id = ? RETURNING sha256", id); err != nil {
+			return err
+		}
+		return c.exec("DELETE FROM versions WHERE id = ?", id)
 	})
-	for i := 0; i < len(orphans) && err == nil; i++ {
-		if err := f.Blobs.Delete(ctx, orphans[i]); err != nil {
-			slog.Warn("an unused artifact stays in the store", "sha256", orphans[i], "error", err)
+	f.dropUnused(ctx, had...)
+	return err
+}
+
+// inStore runs work under a lock of the whole store, since versions of any service can share a file.
+// That is the row of the first migration, which is always there.
+func (c *change) inStore(work func(context.Context) error) error {
+	if err := c.exec("UPDATE migrations SET version = version WHERE version = 1"); err != nil {
+		return err
+	}
+	ctx, cancel := context.WithTimeout(c.ctx, 10*time.Second)
+	defer cancel()
+	return work(ctx)
+}
+
+// dropUnused deletes those of some files that no version has.
+func (f *Fleet) dropUnused(ctx context.Context, hashes ...string) {
+	for _, hash := range hashes {
+		err := f.change(context.WithoutCancel(ctx), system, func(c *change) error {
+			return c.inStore(func(ctx context.Context) error {
+				if n, err := c.Int(ctx, "SELECT count(*) FROM artifacts WHERE sha256 = ?", hash); err != nil || n > 0 {
+					return err
+				}
+				return f.Blobs.Delete(ctx, hash)
+			})
+		})
+		if err != nil {
+			slog.Warn("an unused artifact stays in the store", "sha256", hash, "error", err)
 		}
 	}
-	return err
+}
+
+// checkStored keeps a file that has just been put from being dropped until the change ends.
+func (c *change) checkStored(hash string) error {
+	return c.inStore(func(ctx context.Context) error {
+		content, err := c.Blobs.Open(ctx, hash)
+		if errors.Is(err, fs.ErrNotExist) {
+			return refuse(Conflict, "a version with the same file was deleted meanwhile; upload it again")
+		} else if err != nil {
+			return err
+		}
+		return content.Close()
+	})
 }
 
 // AddArtifact stores a file in place of the version's other one for that CPU. art gives
@@ -128,13 +170,18 @@ func (f *Fleet) AddArtifact(ctx context.Context, a Actor, art Artifact, content 
 	} else if err := f.store(ctx, &art, content); err != nil {
 		return art, err
 	}
+	var replaced []string
 	err := f.changeVersion(ctx, a, art.VersionID, art.Filename+" "+art.SHA256, func(c *change) error {
-		if err := c.exec("DELETE FROM artifacts WHERE version_id = ? AND arch = ?", art.VersionID, art.Arch); err != nil {
+		err := c.Select(ctx, &replaced, "DELETE FROM artifacts WHERE version_id = ? AND arch = ? RETURNING sha256", art.VersionID, art.Arch)
+		if err != nil {
+			return err
+		} else if err := c.checkStored(art.SHA256); err != nil {
 			return err
 		}
 		return c.Get(ctx, &art.ID, "INSERT INTO artifacts (version_id, filename, arch, size, sha256, sha1, md5, signature) VALUES (?, ?, ?, ?, ?, ?, ?, ?) RETURNING id",
 			art.VersionID, art.Filename, art.Arch, art.Size, art.SHA256, art.SHA1, art.MD5, art.Signature)
 	})
+	f.dropUnused(ctx, append(replaced, art.SHA256)...)
 	return art, err
 }
 

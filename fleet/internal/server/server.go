@@ -2,66 +2,31 @@
 package server
 
 import (
-	"cmp"
 	"context"
+	"crypto/tls"
 	"fmt"
+	"log/slog"
 	"net"
 	"net/http"
-	"os"
-	"path/filepath"
-	"strings"
 	"time"
 
+	"github.com/prometheus/client_golang/prometheus"
 	"golang.org/x/sync/errgroup"
 
 	"sm-agent/fleet/internal/api"
-	"sm-agent/fleet/internal/blob"
 	"sm-agent/fleet/internal/core"
-	"sm-agent/fleet/internal/db"
 	"sm-agent/fleet/internal/ddi"
 	"sm-agent/fleet/internal/jobs"
 )
-
-// Config holds the settings. docs/fleet.md describes them.
-type Config struct {
-	Version string
-	DataDir string
-	// Database is a postgres:// URL, or empty for SQLite in DataDir.
-	Database string
-	// PublicURL is how devices and browsers reach the server. If it is empty, each request tells.
-	PublicURL   string
-	MaxArtifact int64
-	// PollInterval is what devices are told to sleep.
-	PollInterval   time.Duration
-	ReviewInterval time.Duration
-	Clock          func() time.Time
-}
-
-// Defaults returns the settings that apply unless others are given.
-func Defaults() Config {
-	return Config{Version: "0.0.0-dev", MaxArtifact: 8 << 30, PollInterval: 5 * time.Minute, ReviewInterval: 30 * time.Second, Clock: time.Now}
-}
-
-// OpenFleet opens the data, and runs nothing. The caller closes its DB.
-func OpenFleet(ctx context.Context, c Config) (*core.Fleet, error) {
-	if err := os.MkdirAll(c.DataDir, 0o700); err != nil {
-		return nil, fmt.Errorf("data directory: %w", err)
-	}
-	database, err := db.Open(ctx, cmp.Or(c.Database, filepath.Join(c.DataDir, "fleet.db")))
-	if err != nil {
-		return nil, err
-	}
-	return &core.Fleet{
-		DB: database, Blobs: blob.Dir(filepath.Join(c.DataDir, "artifacts")), SpoolDir: c.DataDir,
-		Clock: c.Clock, OnlineFor: 3 * c.PollInterval, Nudge: func(core.Nudge) {},
-	}, nil
-}
 
 // Server is one replica.
 type Server struct {
 	Fleet   *core.Fleet
 	handler http.Handler
 	devices *ddi.Handler
+	metrics *prometheus.Registry
+	// tls is nil for plain HTTP.
+	tls *tls.Config
 	// tasks run for as long as the server does.
 	tasks []func(context.Context) error
 }
@@ -72,20 +37,41 @@ func New(ctx context.Context, fleet *core.Fleet, c Config) (*Server, error) {
 	if err != nil {
 		return nil, fmt.Errorf("jobs: %w", err)
 	}
-	s := &Server{Fleet: fleet}
+	s := &Server{Fleet: fleet, metrics: prometheus.NewRegistry()}
+	if s.tls, err = newTLS(c.TLSCert, c.TLSKey); err != nil {
+		return nil, err
+	}
 	s.tasks = append(s.tasks, runner.Run, func(ctx context.Context) error {
 		fleet.DB.Listen(ctx)
 		return nil
 	})
 	mux := http.NewServeMux()
 	mux.HandleFunc("GET /healthz", s.health)
-	mux.Handle(api.Prefix+"/", api.New(fleet, api.Config{Version: c.Version, MaxArtifact: c.MaxArtifact, SecureCookie: strings.HasPrefix(c.PublicURL, "https:")}))
-	s.handler = s.withDevices(c, mux)
+	mux.Handle("GET /metrics", s.forAdmins(s.metricsHandler()))
+	mux.Handle(api.Prefix+"/", s.counted(api.New(fleet, api.Config{
+		Version: c.Version, MaxArtifact: c.MaxArtifact, PublicURL: c.PublicURL, TrustedProxies: c.TrustedProxies, Limits: c.Limits,
+	})))
+	s.handler = s.withDevices(c, withDeadlines(c.Limits, mux))
+	s.collect(c.Version)
 	return s, nil
 }
 
+// withDeadlines bounds a client that stops sending or reading. A handler that moves a file sets its own.
+func withDeadlines(l api.Limits, next http.Handler) http.Handler {
+	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		connection := http.NewResponseController(w)
+		if r.ContentLength != 0 { // also for one that is refused, since the server reads what is left
+			_ = connection.SetReadDeadline(time.Now().Add(l.Patience))
+		}
+		_ = connection.SetWriteDeadline(time.Now().Add(2*l.Patience + l.Work)) // it fails only if the client has gone
+		next.ServeHTTP(w, r)
+	})
+}
+
 func (s *Server) health(w http.ResponseWriter, r *http.Request) {
-	if _, err := s.Fleet.DB.Version(r.Context()); err != nil {
+	ctx, cancel := context.WithTimeout(r.Context(), 5*time.Second)
+	defer cancel()
+	if _, err := s.Fleet.DB.Version(ctx); err != nil {
 		http.Error(w, "the database does not answer", http.StatusServiceUnavailable)
 		return
 	}
@@ -98,19 +84,31 @@ func (s *Server) Serve(ctx context.Context, listener net.Listener) error {
 	for _, task := range s.tasks {
 		group.Go(func() error { return task(ctx) })
 	}
-	web := &http.Server{Handler: s.handler, ReadHeaderTimeout: 20 * time.Second, IdleTimeout: time.Minute, MaxHeaderBytes: 32 << 10}
-	group.Go(func() error {
-		<-ctx.Done()
-		grace, cancel := context.WithTimeout(context.Background(), 5*time.Second)
-		defer cancel()
-		_ = web.Shutdown(grace) // a download that is cut is resumed
-		return web.Close()
-	})
-	group.Go(func() error {
-		if err := web.Serve(listener); ctx.Err() == nil {
-			return err
-		}
-		return nil
-	})
+	group.Go(func() error { return serveHTTP(ctx, listener, s.handler, s.tls) })
 	return group.Wait()
+}
+
+func serveHTTP(ctx context.Context, listener net.Listener, handler http.Handler, secure *tls.Config) error {
+	web := &http.Server{
+		Handler: handler, TLSConfig: secure, ReadHeaderTimeout: 20 * time.Second, IdleTimeout: time.Minute, MaxHeaderBytes: 32 << 10,
+		ErrorLog: slog.NewLogLogger(slog.Default().Handler(), slog.LevelWarn),
+	}
+	failed := make(chan error, 1)
+	go func() {
+		if secure != nil {
+			failed <- web.ServeTLS(listener, "", "")
+		} else {
+			failed <- web.Serve(listener)
+		}
+	}()
+	select {
+	case err := <-failed:
+		return err
+	case <-ctx.Done():
+	}
+	grace, cancel := context.WithTimeout(context.Background(), 5*time.Second)
+	defer cancel()
+	_ = web.Shutdown(grace) // a download that is cut is resumed
+	<-failed
+	return web.Close()
 }
