@@ -1,6 +1,7 @@
 package api_test
 
 import (
+	"cmp"
 	"context"
 	"encoding/json"
 	"fmt"
@@ -122,14 +123,15 @@ type operation struct {
 	RequestBody *struct{}
 }
 
-// operations has those that delete last, so that the others find what they need.
+// operations has those that delete last, and parts before wholes, so that each finds what it needs.
 func (s *site) operations() (all []operation) {
 	var spec struct {
 		Paths map[string]map[string]operation
 	}
 	ft.Check(s.T, json.Unmarshal([]byte(s.want(200, "", "GET /openapi.json", "").body), &spec))
+	paths := slices.SortedFunc(maps.Keys(spec.Paths), func(a, b string) int { return cmp.Or(len(b)-len(a), cmp.Compare(a, b)) })
 	for _, method := range []string{"get", "put", "patch", "post", "delete"} {
-		for _, path := range slices.Sorted(maps.Keys(spec.Paths)) {
+		for _, path := range paths {
 			if op, has := spec.Paths[path][method]; has {
 				op.call = strings.ToUpper(method) + " " + path
 				all = append(all, op)
