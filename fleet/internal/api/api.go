@@ -50,6 +50,7 @@ func New(fleet *core.Fleet, config Config) http.Handler {
 	r.accounts()
 	r.units()
 	r.services()
+	r.instances()
 	r.campaigns()
 	r.csv()
 	return r.guard(mux)

@@ -51,6 +51,7 @@ func New(ctx context.Context, fleet *core.Fleet, c Config) (*Server, error) {
 	mux.Handle(api.Prefix+"/", s.counted(api.New(fleet, api.Config{
 		Version: c.Version, MaxArtifact: c.MaxArtifact, PublicURL: c.PublicURL, TrustedProxies: c.TrustedProxies, Limits: c.Limits,
 	})))
+	s.mountPages(mux)
 	s.handler = s.withDevices(c, withDeadlines(c.Limits, mux))
 	s.collect(c.Version)
 	return s, nil
