@@ -15,8 +15,10 @@ import {steerButtons} from './steer.js';
 const setSchedule = async (k, schedules) => ask({
   title: 'Schedule for this campaign',
   about: 'The OEM’s units download at once, and install within these hours.',
-  fields: [await ownerField('oem'), ofOEM('scheduleId', 'Schedule', schedules,
-    {none: 'None of its own', value: k.schedules?.[0].scheduleId})],
+  fields: [
+    await ownerField('oem'),
+    ofOEM('scheduleId', 'Schedule', schedules, {none: 'None of its own', value: k.schedules?.[0].scheduleId}),
+  ],
   submit: 'Save',
   run: values => put(`/campaigns/${k.id}/schedule`, {...values, scheduleId: values.scheduleId ?? 0}).then(() => 'The schedule is saved'),
 });

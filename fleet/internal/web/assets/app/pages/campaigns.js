@@ -13,8 +13,8 @@ export const campaignGrid = fixed => grid({
   filters: [{name: 'state', label: 'Any state', choices: choices(campaignStates)},
     {name: 'kind', label: 'Any kind', choices: choices(kinds)}],
   columns: [
-    {label: 'Campaign', sort: 'service', cell: k => [link(`campaigns/${k.id}`, `${k.service} ${k.version}`),
-      h('small', null, `No. ${k.id}`)]},
+    {label: 'Campaign', sort: 'service',
+      cell: k => [link(`campaigns/${k.id}`, `${k.service} ${k.version}`), h('small', null, `No. ${k.id}`)]},
     {label: 'Kind', sort: 'kind', cell: k => [badge(kinds, k.kind), h('small', null, k.tag)]},
     {label: 'State', sort: 'state', cell: k => badge(campaignStates, k.state)},
     {label: 'Stage', cell: k => k.stage > 0 && `${k.stage} of ${k.stages.length}`},

@@ -12,8 +12,8 @@ export const filterWords = filter =>
 
 function gates({rules, figures: f, started, reached}) {
   const gate = (name, part, tone, limit) =>
-    h('div', null, h('dt', null, name), h('dd', null, started && h('strong', {class: tone}, percent(part, f.total), ' '),
-      h('small', null, limit)));
+    h('div', null, h('dt', null, name),
+      h('dd', null, started && h('strong', {class: tone}, percent(part, f.total), ' '), h('small', null, limit)));
   const failures = (name, n, most) => gate(name, n, n * 100 > f.total * most && 'bad', most < 100 ? `at most ${most}%` : 'no limit');
   const until = reached && rules.soakDays > 0 && Date.parse(reached) + rules.soakDays * 86400e3;
   return h('dl.gates', null,

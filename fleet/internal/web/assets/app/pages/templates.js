@@ -34,7 +34,7 @@ async function edit(t = {}) {
 const remove = t => confirm(`Delete ${t.title}`, 'Delete', () => del(`/templates/${t.id}`), 'Deleted',
   () => 'This touches no unit. A template can only be deleted once all its campaigns have ended.');
 
-const stage = s => h('div', null, h('strong', null, `${s.percent}% `), h('span.muted', null, [
+const stage = s => h('div', null, h('strong', null, `${s.percent}% of units: `), h('span.muted', null, [
   `${s.minReached}% must report`, `${s.maxInstallFailures}% may fail to install and ${s.maxRunFailures}% to run`,
   s.soakDays && `soak ${days(s.soakDays)}`, filterWords(s.filter),
 ].filter(Boolean).join(' · ')));

@@ -44,8 +44,10 @@ const head = (u, schedules) => [
 const history = u => grid({
   path: '/actions', fixed: {unitId: u.id}, search: null, poll: true, nothing: 'It has not been asked to do anything yet.',
   columns: [
-    {label: 'Update', cell: a => (a.campaignId ? link(`campaigns/${a.campaignId}`,
-      `${a.service} ${a.version}`) : `Removal of ${a.service}`)},
+    {
+      label: 'Update',
+      cell: a => (a.campaignId ? link(`campaigns/${a.campaignId}`, `${a.service} ${a.version}`) : `Removal of ${a.service}`),
+    },
     ...actionColumns,
   ],
 });
@@ -74,7 +76,8 @@ export async function unit(id, tab) {
   const [u, schedules] = await Promise.all([get(`/units/${id}`), all('/schedules')]);
   return [
     live(() => get(`/units/${id}`), now => head(now, schedules)),
-    await tabs(`units/${id}`, tab, [['updates', 'Updates', history], ['claims', 'Claims', claims], ['inventory', 'Inventory', inventory]],
-      u),
+    await tabs(`units/${id}`, tab, [
+      ['updates', 'Updates', history], ['claims', 'Claims', claims], ['inventory', 'Inventory', inventory],
+    ], u),
   ];
 }
