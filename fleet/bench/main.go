@@ -18,7 +18,7 @@ import (
 )
 
 // rounds is how often a thing is measured. The best counts, since other load only ever makes it worse.
-const rounds = 5
+const rounds = 3
 
 func main() {
 	databases := flag.String("databases", "sqlite,postgres", "which to measure")

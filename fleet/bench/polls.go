@@ -151,7 +151,7 @@ func (t *trial) commits() float64 {
 func (t *trial) address() string { return strings.TrimPrefix(t.URL, "http://") }
 
 func (t *trial) polls() {
-	const each = 50_000
+	const each = 30_000
 	address, empty, err := t.startEmpty()
 	if t.check(err); err != nil {
 		return

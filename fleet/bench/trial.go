@@ -34,7 +34,12 @@ type trial struct {
 	figures []figure
 }
 
-func (t *trial) note(figures ...figure) { t.figures = append(t.figures, figures...) }
+func (t *trial) note(figures ...figure) {
+	t.figures = append(t.figures, figures...)
+	for _, f := range figures {
+		fmt.Fprintf(os.Stderr, "  %s: %s %s\n", f.name, number(f.value), f.unit)
+	}
+}
 
 func (t *trial) check(err error) { t.Err = cmp.Or(t.Err, err) }
 
@@ -158,7 +163,7 @@ func (t *trial) campaigns() {
 			t.succeed(label)
 		}
 		t.note(timed(fmt.Sprintf("Start a %s campaign", c.kind), slices.Min(starts)).linear(),
-			timed("  judge its stage", slices.Min(verdicts)).linear(), timed("  judge it, and look for new units", slices.Min(sweeps)).linear())
+			timed("  the first time", starts[0]), timed("  judge its stage", slices.Min(verdicts)).linear(), timed("  judge it, and look for new units", slices.Min(sweeps)).linear())
 	}
 }
 
@@ -177,7 +182,8 @@ func (t *trial) grids() {
 		paths = append(paths, instances+"&"+query)
 	}
 	for _, path := range paths {
-		t.note(timed("GET "+strings.Replace(path, instances+"&", "/instances?", 1), best(func() { manager.Do("GET "+path, nil) })))
+		name := strings.NewReplacer(instances+"&", "/instances?", fmt.Sprint(t.units-50), "LAST").Replace(path)
+		t.note(timed("GET "+name, best(func() { manager.Do("GET "+path, nil) })))
 	}
 	t.check(manager.Err)
 }

@@ -1,14 +1,11 @@
 package core
 
 import (
+	"context"
 	"fmt"
 
 	"sm-agent/fleet/internal/db"
 )
-
-// firstBatch is how many units a stage takes in before its first commit, online ones
-// first, so that they hear of it while the rest are still being written.
-const firstBatch = 2000
 
 // candidates is true of the units u that a campaign is for, and has yet to take.
 func candidates(k *Campaign, filter *StageFilter) where {
@@ -29,6 +26,9 @@ func candidates(k *Campaign, filter *StageFilter) where {
 			k.ServiceID, k.Version)
 }
 
+// pickFirst is a sort that no index can give. So all units are picked before the first is written, and no new row is searched again.
+const pickFirst = "ORDER BY u.id + 0"
+
 // enlist gives units an action in the campaign's current stage.
 func (c *change) enlist(k *Campaign, w where, tail string) (int64, error) {
 	return c.Touch(c.ctx, fmt.Sprintf(`INSERT INTO actions (unit_id, service_id, campaign_id, stage, rank, state, updated)
@@ -36,29 +36,38 @@ func (c *change) enlist(k *Campaign, w where, tail string) (int64, error) {
 		k.ServiceID, k.ID, k.Stage, k.Rank, c.now, w, tail), w.args...)
 }
 
-// fill brings the current stage up to its share of the units as they are now, so
-// those that came later join under the same gates. It reports whether there may be more to take.
-func (c *change) fill(k *Campaign) (more bool, err error) {
+// Hurry takes units into a critical campaign ahead of its review, which has the whole fleet to write.
+func (f *Fleet) Hurry(ctx context.Context, campaign int64, units []int64) error {
+	return f.change(ctx, system, func(c *change) error {
+		service, err := c.Int(ctx, "SELECT service_id FROM campaigns WHERE id = ?", campaign)
+		if err != nil {
+			return err
+		} else if err := c.lock(service); err != nil {
+			return err
+		}
+		k, err := c.campaign(campaign)
+		if err == nil && k.Kind == Critical && k.State == Started {
+			_, err = c.enlist(k, candidates(k, nil).and("u.id IN "+db.In(units)), pickFirst)
+		}
+		return err
+	})
+}
+
+// fill brings the current stage up to its share of the units as they are now, so those that came later join under the same gates.
+func (c *change) fill(k *Campaign) error {
 	g := k.current()
 	fitting := candidates(k, g.Rules.Filter)
 	if k.atLastStage() {
-		tail := ""
-		if g.Figures.Total == 0 {
-			tail = fmt.Sprintf("ORDER BY u.last_seen DESC LIMIT %d", firstBatch)
-		}
-		n, err := c.enlist(k, fitting, tail)
-		if err != nil || tail != "" && n == firstBatch {
-			return true, err
-		}
+		n, err := c.enlist(k, fitting, pickFirst)
 		g.Figures.Waiting, g.Figures.Total = g.Figures.Waiting+n, g.Figures.Total+n
 		g.MaxUnits = g.Figures.Total
-		return false, nil
+		return err
 	}
 
 	all := candidates(k, nil)
 	total, err := c.Int(c.ctx, "SELECT count(*) FROM units u WHERE "+all.String(), all.args...)
 	if err != nil {
-		return false, err
+		return err
 	}
 	var earlier int64
 	for _, passed := range k.Groups[:k.Stage-1] {
@@ -74,9 +83,9 @@ func (c *change) fill(k *Campaign) (more bool, err error) {
 		_, err = c.enlist(k, fitting, fmt.Sprintf("ORDER BY u.last_seen >= %d DESC, random() LIMIT %d", c.onlineSince(), room))
 	}
 	if err != nil {
-		return false, err
+		return err
 	}
-	return false, k.recount(c.ctx, c.Reader, system)
+	return k.recount(c.ctx, c.Reader, system)
 }
 
 // makeWay takes offline units that have never seen their action out of the stage,

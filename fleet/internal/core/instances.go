@@ -31,10 +31,10 @@ const (
 	instanceTables = "instances i JOIN claims c ON c.id = i.claim_id JOIN units u ON u.id = i.unit_id"
 	installedOf    = "coalesce((SELECT version FROM installs WHERE unit_id = i.unit_id AND service_id = i.service_id), '')"
 	// lastAction is the instance's update group: nothing else says which that is, so the two cannot disagree.
-	lastAction = `(SELECT max(id) FROM actions WHERE unit_id = i.unit_id AND service_id = i.service_id AND campaign_id IS NOT NULL
-		AND state IN ('pending', 'running', 'succeeded', 'failed'))`
-	statusOf = `coalesce((SELECT CASE WHEN state = 'pending' THEN 'waiting' WHEN state = 'running' THEN 'installing' WHEN state = 'failed' THEN 'failed'
-		WHEN run_failed THEN 'run-failed' ELSE 'installed' END FROM actions WHERE id = ` + lastAction + `), 'none')`
+	lastAction = `FROM actions WHERE unit_id = i.unit_id AND service_id = i.service_id AND campaign_id IS NOT NULL
+		AND state IN ('pending', 'running', 'succeeded', 'failed') ORDER BY id DESC LIMIT 1`
+	statusOf = `coalesce((SELECT CASE WHEN state = 'pending' THEN 'waiting' WHEN state = 'running' THEN 'installing'
+		WHEN state = 'failed' THEN 'failed' WHEN run_failed THEN 'run-failed' ELSE 'installed' END ` + lastAction + `), 'none')`
 )
 
 var instances = listing{
@@ -81,15 +81,26 @@ func (f *Fleet) Instances(ctx context.Context, a Actor, q InstanceQuery) (Page[I
 		andIf(q.ServiceID != 0, "i.service_id = ?", q.ServiceID).andIf(q.ClaimID != 0, "i.claim_id = ?", q.ClaimID)
 	// The costly columns are read for the page's rows alone.
 	page, err := list[Instance](ctx, f.DB.Reader, &instances, w, q.Paging)
-	for i := 0; i < len(page.Items) && err == nil; i++ {
-		row := &page.Items[i]
-		err = f.DB.Get(ctx, row, `SELECT `+claimColumns+`, i.tag, s.name AS service, `+installedOf+` AS installed, `+statusOf+` AS status,
-				coalesce(v.label, '') AS desired, coalesce(k.id, 0) AS campaign_id, coalesce(a.stage, 0) AS stage, coalesce(a.detail, '') AS detail
-			FROM `+instanceTables+` JOIN services s ON s.id = i.service_id LEFT JOIN actions a ON a.id = `+lastAction+`
-				LEFT JOIN campaigns k ON k.id = a.campaign_id LEFT JOIN versions v ON v.id = k.version_id
-			WHERE i.service_id = ? AND i.claim_id = ?`, row.ServiceID, row.ID)
-		if row.Online = row.LastSeen >= f.onlineSince(); db.IsMissing(err) { // it has just gone
-			err = nil
+	if err != nil {
+		return page, err
+	}
+	var serviceIDs, claimIDs []int64
+	places := map[[2]int64]*Instance{}
+	for i, row := range page.Items {
+		serviceIDs, claimIDs = append(serviceIDs, row.ServiceID), append(claimIDs, row.ID)
+		places[[2]int64{row.ServiceID, row.ID}] = &page.Items[i]
+	}
+	slices.Sort(serviceIDs)
+	var rows []Instance
+	err = f.DB.Select(ctx, &rows, `SELECT `+claimColumns+`, i.service_id, i.tag, s.name AS service,
+			`+installedOf+` AS installed, `+statusOf+` AS status, coalesce(v.label, '') AS desired,
+			coalesce(k.id, 0) AS campaign_id, coalesce(a.stage, 0) AS stage, coalesce(a.detail, '') AS detail
+		FROM `+instanceTables+` JOIN services s ON s.id = i.service_id LEFT JOIN actions a ON a.id = (SELECT id `+lastAction+`)
+			LEFT JOIN campaigns k ON k.id = a.campaign_id LEFT JOIN versions v ON v.id = k.version_id
+		WHERE i.service_id IN `+db.In(slices.Compact(serviceIDs))+` AND i.claim_id IN `+db.In(claimIDs))
+	for _, row := range rows {
+		if place := places[[2]int64{row.ServiceID, row.ID}]; place != nil {
+			*place, place.Online = row, row.LastSeen >= f.onlineSince()
 		}
 	}
 	return page, err

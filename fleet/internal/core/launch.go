@@ -182,7 +182,9 @@ func (c *change) start(k *Campaign) error {
 	} else if k.Rank, err = c.Int(c.ctx, "UPDATE services SET last_rank = last_rank + 1 WHERE id = ? RETURNING last_rank", k.ServiceID); err != nil {
 		return err
 	}
-	c.refill(k.ServiceID)
+	if c.refill(k.ServiceID); k.Kind == Critical {
+		c.News.Critical = k.ID
+	}
 	k.State, k.StartAt, k.Stage, k.Groups[0].Started = Started, c.now, 1, c.now
 	return c.decide(k, verdict{"started", "", "Started"})
 }

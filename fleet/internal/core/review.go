@@ -50,8 +50,8 @@ func (c *change) review(id int64, fill bool) (again bool, err error) {
 		return false, c.save(k)
 	}
 	if fill {
-		if more, err := c.fill(k); more || err != nil {
-			return true, err
+		if err := c.fill(k); err != nil {
+			return false, err
 		}
 	}
 	v := k.judge(c.now)
@@ -134,7 +134,7 @@ func (c *change) catchUp(service int64) error {
 	if err != nil || k == nil || k.State != Finished { // one that is running takes them itself
 		return err
 	}
-	if _, err := c.enlist(k, candidates(k, k.current().Rules.Filter).and(fmt.Sprint("u.id IN ", db.In(fresh))), ""); err != nil {
+	if _, err := c.enlist(k, candidates(k, k.current().Rules.Filter).and(fmt.Sprint("u.id IN ", db.In(fresh))), pickFirst); err != nil {
 		return err
 	} else if err := k.recount(c.ctx, c.Reader, system); err != nil {
 		return err

@@ -14,7 +14,7 @@ import (
 
 // Work is an action, as its device needs it.
 type Work struct {
-	ID                   int64
+	ID, UnitID           int64
 	State                ActionState
 	ServiceID, VersionID int64
 	SoftwareType, Name   string
@@ -29,7 +29,7 @@ type Work struct {
 }
 
 // A unit's own schedule comes first, then the campaign's, then its business user's.
-var workQuery = `SELECT a.id, a.state, a.keeps_going, a.service_id, s.software_type, s.name, a.campaign_id IS NULL AS remove, u.timezone,
+var workQuery = `SELECT a.id, a.unit_id, a.state, a.keeps_going, a.service_id, s.software_type, s.name, a.campaign_id IS NULL AS remove, u.timezone,
 		coalesce(v.id, 0) AS version_id, coalesce(v.label, '') AS version, coalesce(k.kind = 'critical', FALSE) AS critical,
 		k.id IS NOT NULL AND (k.state = 'paused' OR NOT (` + allowed("a.service_id") + `)) AS held,
 		coalesce(h.timetable, '') AS timetable, coalesce(h.in_utc, FALSE) AS in_utc, coalesce(h.holds_critical, FALSE) AS holds_critical
@@ -38,11 +38,15 @@ var workQuery = `SELECT a.id, a.state, a.keeps_going, a.service_id, s.software_t
 		LEFT JOIN schedules h ON h.id = coalesce(u.schedule_id,
 			(SELECT schedule_id FROM campaign_schedules WHERE campaign_id = k.id AND oem_id = u.oem_id),
 			(SELECT schedule_id FROM business_users WHERE id = u.business_user_id))
-	WHERE a.unit_id = ? AND a.state IN ` + openStates + ` ORDER BY a.id`
+	WHERE a.unit_id %s AND a.state IN ` + openStates + ` ORDER BY a.id`
 
-// openWork returns a unit's open actions, oldest first, each with the hours and zone that apply to it.
-func (f *Fleet) openWork(ctx context.Context, unit int64) (all []Work, err error) {
-	err = f.DB.Select(ctx, &all, workQuery, unit)
+// openWork returns the open actions of units, oldest first, each with the hours and zone that apply to it.
+func (f *Fleet) openWork(ctx context.Context, units ...int64) (all []Work, err error) {
+	if len(units) == 1 { // one text for all, whose plan PostgreSQL keeps
+		err = f.DB.Select(ctx, &all, fmt.Sprintf(workQuery, "= ?"), units[0])
+	} else {
+		err = f.DB.Select(ctx, &all, fmt.Sprintf(workQuery, "IN "+db.In(units)))
+	}
 	for i := range all {
 		w := &all[i]
 		if w.Timezone = cmp.Or(w.Timezone, "local"); w.InUTC {
@@ -65,16 +69,50 @@ type Offer struct {
 }
 
 // Next returns what a device should do next.
-func (f *Fleet) Next(ctx context.Context, d *Device) (o Offer, err error) {
-	all, err := f.openWork(ctx, d.ID)
+func (f *Fleet) Next(ctx context.Context, d *Device) (Offer, error) {
+	work, err := f.currentWork(ctx, d.ID)
+	return f.offer(d, work[d.ID]), err
+}
+
+// Standing is a device, and what it should do next.
+type Standing struct {
+	Device
+	Offer `db:"-"`
+}
+
+// Standings is Next for many at once. It leaves out those that are no longer approved.
+func (f *Fleet) Standings(ctx context.Context, units []int64) (all []Standing, err error) {
+	err = f.DB.Select(ctx, &all, "SELECT id, token_hash, last_seen, attributes FROM units WHERE state = ? AND id IN "+db.In(units), Approved)
 	if err != nil {
-		return o, err
-	} else if old := superseded(all); old != nil {
-		if err := f.change(ctx, system, func(c *change) error { return c.supersede(old) }); err != nil {
-			return o, err
-		}
-		return f.Next(ctx, d)
+		return nil, err
 	}
+	work, err := f.currentWork(ctx, units...)
+	for i := range all {
+		all[i].Offer = f.offer(&all[i].Device, work[all[i].ID])
+	}
+	return all, err
+}
+
+// currentWork is openWork by unit, after it has ended the actions that are superseded.
+func (f *Fleet) currentWork(ctx context.Context, units ...int64) (map[int64][]Work, error) {
+	all, err := f.openWork(ctx, units...)
+	byUnit := map[int64][]Work{}
+	for _, w := range all {
+		byUnit[w.UnitID] = append(byUnit[w.UnitID], w)
+	}
+	var old []int64
+	for _, work := range byUnit {
+		old = append(old, superseded(work)...)
+	}
+	if err != nil || old == nil {
+		return byUnit, err
+	} else if err := f.change(ctx, system, func(c *change) error { return c.supersede(old) }); err != nil {
+		return nil, err
+	}
+	return f.currentWork(ctx, units...)
+}
+
+func (f *Fleet) offer(d *Device, all []Work) (o Offer) {
 	all = slices.DeleteFunc(all, func(w Work) bool { return w.State == Waiting && (w.Held || !d.IsAgent() && !f.inWindow(&w, &o.Until)) })
 	// The agent takes several actions, and orders them itself. Other clients take one to its end.
 	place := func(w Work) int {
@@ -86,7 +124,7 @@ func (f *Fleet) Next(ctx context.Context, d *Device) (o Offer, err error) {
 		first := slices.MinFunc(all, func(a, b Work) int { return cmp.Or(place(a)-place(b), cmp.Compare(a.ID, b.ID)) })
 		o.Action, o.Cancel = first.ID, first.State == Canceling
 	}
-	return o, nil
+	return o
 }
 
 // superseded returns the actions that a later one for the same service has made needless.
@@ -102,8 +140,8 @@ func superseded(all []Work) (ids []int64) {
 }
 
 func (c *change) supersede(ids []int64) error {
-	return c.exec(`UPDATE actions SET state = CASE WHEN state = 'pending' THEN 'superseded' ELSE 'canceling' END, detail = ?, updated = ?
-		WHERE state IN ('pending', 'running') AND id IN `+db.In(ids), "A later action has taken its place", c.now)
+	return c.touch(`UPDATE actions SET state = CASE WHEN state = 'pending' THEN 'superseded' ELSE 'canceling' END, detail = ?, updated = ?
+		WHERE state IN ('pending', 'running') AND id IN `+db.In(ids)+" RETURNING unit_id", "A later action has taken its place", c.now)
 }
 
 // inWindow keeps the schedule for a client that cannot, and brings until forward to the next look.

@@ -64,6 +64,8 @@ func (d *DB) openPostgres(ctx context.Context, location string) error {
 	}
 	// Compiling the large statements takes longer than running them.
 	config.ConnConfig.RuntimeParams["jit"] = "off"
+	// One campaign can fill a table that the statistics still call empty. A plan that scans it for each unit would take hours.
+	config.ConnConfig.RuntimeParams["enable_seqscan"] = "off"
 	if d.Pool, err = pgxpool.NewWithConfig(ctx, config); err != nil {
 		return err
 	}

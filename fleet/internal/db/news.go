@@ -9,12 +9,14 @@ import (
 	"time"
 
 	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgconn"
 )
 
 const (
 	channel = "sm_fleet"
 	// unitsPerNotice keeps a notice under PostgreSQL's 8,000 bytes.
 	unitsPerNotice = 600
+	quiet          = 10 * time.Second
 )
 
 // News says what a replica may no longer assume. It can come more than once.
@@ -23,6 +25,8 @@ type News struct {
 	Units []int64
 	// All stands for every unit.
 	All bool
+	// Critical is a critical campaign that has started, and has no units yet.
+	Critical int64
 }
 
 type bus struct {
@@ -38,7 +42,7 @@ func (d *DB) OnNews(hear func(News)) {
 }
 
 func (b *bus) tell(news News) {
-	if !news.All && len(news.Units) == 0 {
+	if !news.All && len(news.Units) == 0 && news.Critical == 0 {
 		return
 	}
 	b.mu.Lock()
@@ -54,9 +58,11 @@ func (d *DB) notify(ctx context.Context, tx *Tx) error {
 	if d.Pool == nil {
 		return nil
 	}
-	notices := []News{{All: true}}
+	var notices []News
+	if tx.News.All || tx.News.Critical != 0 {
+		notices = []News{{All: tx.News.All, Critical: tx.News.Critical}}
+	}
 	if !tx.News.All {
-		notices = nil
 		for units := range slices.Chunk(tx.News.Units, unitsPerNotice) {
 			notices = append(notices, News{Units: units})
 		}
@@ -94,7 +100,7 @@ func (d *DB) listen(ctx context.Context) error {
 	}
 	d.bus.tell(News{All: true}) // anything may have been missed
 	for {
-		notice, err := conn.WaitForNotification(ctx)
+		notice, err := next(ctx, conn)
 		if err != nil {
 			return err
 		}
@@ -103,5 +109,21 @@ func (d *DB) listen(ctx context.Context) error {
 			news.All = true // a later version's
 		}
 		d.bus.tell(news)
+	}
+}
+
+// next tries a quiet connection now and then, since one that has died in silence would leave a replica with old news.
+func next(ctx context.Context, conn *pgx.Conn) (*pgconn.Notification, error) {
+	for {
+		waiting, cancel := context.WithTimeout(ctx, quiet)
+		notice, err := conn.WaitForNotification(waiting)
+		if cancel(); !pgconn.Timeout(err) || ctx.Err() != nil {
+			return notice, err
+		}
+		trying, cancel := context.WithTimeout(ctx, quiet)
+		err = conn.Ping(trying)
+		if cancel(); err != nil {
+			return nil, err
+		}
 	}
 }

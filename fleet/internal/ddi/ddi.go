@@ -50,12 +50,13 @@ var DefaultLimits = Limits{Known: 250_000, Held: 5000, Downloads: 500, Working: 
 // Handler serves the paths that Serves reports.
 type Handler struct {
 	metrics
-	fleet  *core.Fleet
-	config Config
-	routes *http.ServeMux
-	memory *memory
-	seen   sightings
-	polls  polls
+	fleet   *core.Fleet
+	config  Config
+	routes  *http.ServeMux
+	memory  *memory
+	seen    sightings
+	polls   polls
+	batches batches
 
 	working, queued, downloads, largeBodies *semaphore.Weighted
 	// stopping is closed when Run ends.
@@ -72,7 +73,7 @@ func New(fleet *core.Fleet, c Config) *Handler {
 		stopping: make(chan struct{}),
 	}
 	h.metrics = newMetrics(h.memory)
-	fleet.DB.OnNews(h.memory.hear)
+	fleet.DB.OnNews(h.hear)
 	h.route("PUT", "configData", h.configData)
 	h.route("PUT", "inventory", h.inventory)
 	h.route("POST", "runFailure", h.runFailure)

@@ -4,6 +4,8 @@ import (
 	"context"
 	"crypto/sha256"
 	"crypto/subtle"
+	"encoding/hex"
+	"maps"
 	"math/rand/v2"
 	"net/http"
 	"slices"
@@ -117,6 +119,12 @@ func wake(waiters []chan struct{}) {
 	}
 }
 
+func (m *memory) watched() []int64 {
+	m.newsMu.Lock()
+	defer m.newsMu.Unlock()
+	return slices.Collect(maps.Keys(m.waiters))
+}
+
 // watch returns a channel for the news of a unit, or nil if too many wait already.
 func (m *memory) watch(id, limit int64) (news chan struct{}, stop func()) {
 	const perUnit = 4 // a device that has lost its connection may seem to hold a few
@@ -181,24 +189,32 @@ func knock(r *http.Request, a address, poll bool) core.Knock {
 
 func (h *Handler) read(ctx context.Context, k core.Knock, withOffer bool) (*unit, error) {
 	h.reads.Inc()
-	u := &unit{
-		address: address{strings.Clone(k.Tenant), strings.Clone(k.Name)}, token: sha256.Sum256([]byte(k.Token)),
-		asOf: h.memory.last.Load(), until: h.fleet.Clock().Add(trust + rand.N(trust)).Unix(), offered: withOffer,
-	}
+	asOf := h.memory.last.Load()
 	d, err := h.fleet.Admit(ctx, k)
 	if err != nil {
 		return nil, err
 	}
-	u.id, u.described, u.agent, u.arch = d.ID, d.Attributes != nil, d.Attributes[core.AgentAttribute], d.Attributes[core.ArchAttribute]
-	u.lastSeen.Store(int64(d.LastSeen))
+	var offer *core.Offer
 	if withOffer {
-		offer, err := h.fleet.Next(ctx, &d)
-		if err != nil {
+		next, err := h.fleet.Next(ctx, &d)
+		if offer = &next; err != nil {
 			return nil, err
-		} else if u.action, u.cancel = offer.Action, offer.Cancel; !offer.Until.IsZero() {
+		}
+	}
+	return h.remember(address{strings.Clone(k.Tenant), strings.Clone(k.Name)}, asOf, &d, offer), nil
+}
+
+// remember takes what was read after the news asOf. offer may be nil.
+func (h *Handler) remember(a address, asOf uint64, d *core.Device, offer *core.Offer) *unit {
+	u := &unit{address: a, id: d.ID, asOf: asOf, until: h.fleet.Clock().Add(trust + rand.N(trust)).Unix()}
+	_, _ = hex.Decode(u.token[:], []byte(d.TokenHash)) // it has just matched a hash
+	u.described, u.agent, u.arch = d.Attributes != nil, d.Attributes[core.AgentAttribute], d.Attributes[core.ArchAttribute]
+	u.lastSeen.Store(int64(d.LastSeen))
+	if offer != nil {
+		if u.offered, u.action, u.cancel = true, offer.Action, offer.Cancel; !offer.Until.IsZero() {
 			u.until = min(u.until, offer.Until.Unix())
 		}
 	}
 	h.memory.put(u)
-	return u, nil
+	return u
 }

@@ -110,35 +110,3 @@ func (h *Handler) poll(w http.ResponseWriter, r *http.Request, a address) error 
 	_, _ = io.WriteString(w, h.polls.body(told, h.base(r, a))) // it polls again
 	return nil
 }
-
-// hold returns a unit once it is no longer the same, or the time is up.
-func (h *Handler) hold(r *http.Request, u *unit, wait time.Duration, same func(*unit) bool) (_ *unit, held bool, err error) {
-	news, stop := h.memory.watch(u.id, h.config.Limits.Held)
-	if news == nil {
-		return u, false, nil
-	}
-	defer stop()
-	ctx, end := r.Context(), time.After(wait)
-	for {
-		if !h.memory.good(u, h.fleet.Clock()) {
-			// It is not shed: the held polls are a bounded queue of their own.
-			if err := h.working.Acquire(ctx, 1); err != nil {
-				return nil, true, err
-			}
-			u, err = h.read(ctx, knock(r, u.address, false), true)
-			if h.working.Release(1); err != nil || !same(u) {
-				return u, true, err
-			}
-		}
-		select {
-		case <-news:
-		case <-time.After(time.Unix(u.until, 0).Sub(h.fleet.Clock())):
-		case <-end:
-			return u, true, nil
-		case <-h.stopping:
-			return u, true, nil
-		case <-ctx.Done():
-			return u, true, nil
-		}
-	}
-}

@@ -2,6 +2,7 @@ package ddi_test
 
 import (
 	"context"
+	"fmt"
 	"strings"
 	"sync"
 	"testing"
@@ -139,6 +140,22 @@ func TestLongPoll(t *testing.T) {
 	})
 }
 
+func TestLongPollsThatAreWokenTogetherEachGetTheirOwn(t *testing.T) {
+	onBoth(t, func(t *testing.T, s *site) {
+		answers := map[*device]<-chan reply{}
+		for i := range 20 {
+			d := s.agent(fmt.Sprint("unit", i))
+			answers[d] = d.longPoll(50)
+		}
+		s.awaitMetric("held_polls", 20)
+		k := s.launch("1", core.Critical)
+		for d, answer := range answers {
+			d.want(200, "GET", (<-answer).links().DeploymentBase.Href, "")
+		}
+		ft.Want(t, "figures", ft.Must(s.Campaign(s.Ctx, s.Admin, k.ID)).Groups[0].Figures, core.Figures{Installing: 20, Total: 20})
+	})
+}
+
 func TestLongPollsAreBoundedAndEndWithTheServer(t *testing.T) {
 	onBoth(t, func(t *testing.T, s *site) {
 		first := s.agent("first").longPoll(50)
@@ -152,7 +169,7 @@ func TestLongPollsAreBoundedAndEndWithTheServer(t *testing.T) {
 	}, func(c *ddi.Config) { c.Limits.Held = 1 })
 }
 
-func TestLongPollHearsOfAnotherReplicasCampaign(t *testing.T) {
+func TestLongPollHearsOfAnotherReplicasCriticalCampaignBeforeItsReview(t *testing.T) {
 	t.Parallel()
 	w := ft.NewWorld(t, ft.Postgres(t))
 	replica := ft.Must(server.OpenFleet(w.Ctx, w.Config))
@@ -166,7 +183,7 @@ func TestLongPollHearsOfAnotherReplicasCampaign(t *testing.T) {
 	d := s.agent("unit")
 	answer := d.longPoll(50)
 	s.awaitMetric("held_polls", 1)
-	s.launch("1", core.Critical)
+	s.Release("1", core.NewCampaign{Kind: core.Critical}) // with no review
 	ft.Want(t, "link", (<-answer).links().DeploymentBase.Href, d.base+"/deploymentBase/1")
 }
 

@@ -245,5 +245,6 @@ CREATE TABLE actions (
   detail TEXT NOT NULL DEFAULT '',
   updated BIGINT NOT NULL
 );
-CREATE INDEX actions_by_unit ON actions (unit_id, service_id);
+-- Without the id, PostgreSQL looks for a unit's last action by going through all of them backwards.
+CREATE INDEX actions_by_unit ON actions (unit_id, service_id, id);
 CREATE INDEX actions_by_campaign ON actions (campaign_id, stage, state, run_failed);
