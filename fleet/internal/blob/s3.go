@@ -66,7 +66,9 @@ func newS3(location string) (*s3, error) {
 }
 
 func (s *s3) Put(ctx context.Context, sha256 string, content io.Reader, size int64) error {
-	_, err := s.client.PutObject(ctx, s.bucket, path.Join(s.prefix, sha256), content, size, minio.PutObjectOptions{NumThreads: 1})
+	// Every store checks an MD5, while some take the framing of a signed stream for content.
+	options := minio.PutObjectOptions{SendContentMd5: true, DisableContentSha256: true}
+	_, err := s.client.PutObject(ctx, s.bucket, path.Join(s.prefix, sha256), content, size, options)
 	return err
 }
 

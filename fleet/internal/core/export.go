@@ -23,7 +23,7 @@ var (
 )
 
 // exportPage rows are read at a time, so that a slow client holds no connection to the database.
-const exportPage = 2000
+const exportPage = 10_000
 
 // export writes the rows that w picks. l's key is an id, which is unique among the rows that scope picks.
 func export[T any](ctx context.Context, f *Fleet, out sheet.Writer, l *listing, scope, w where, cells func(T) []string) error {

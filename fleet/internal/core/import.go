@@ -168,10 +168,10 @@ func (x index[T]) find(c *change, scope int64, name string) (row T, found bool, 
 		err = c.Select(c.ctx, &rows, x.query, scope)
 		x.scopes[scope] = make(map[string]T, len(rows))
 		for _, row := range rows {
-			x.scopes[scope][x.name(row)] = row
+			x.scopes[scope][sheet.Key(x.name(row))] = row
 		}
 	}
-	row, found = x.scopes[scope][name]
+	row, found = x.scopes[scope][sheet.Key(name)]
 	return row, found, err
 }
 

@@ -50,6 +50,9 @@ func TestImportAddsAndChangesAndItsExportImportsUnchanged(t *testing.T) {
 		tags := exported(w, w.ExportTags, w.Provider, core.TagExport{InstanceFilter: core.InstanceFilter{Tagged: "yes"}})
 		ft.Want(t, "tags", tags, "provider,service,oem,unit,claim,tag\napps,app,acme,a,'=1+1,'@pilot\napps,maps,acme,b,b,x\n")
 
+		ft.Must(w.AddClaim(w.Ctx, w.OEM, core.Claim{UnitID: 1, Name: "Zoe\u0308"}))
+		wantImport(w, w.ImportClaims, w.OEM, "unit,name\na,Zoë", core.Imported{Unchanged: 1})
+
 		w.NewOwner(core.OEM, "other")
 		wantImport(w, w.ImportUnits, w.Admin, units, core.Imported{Unchanged: 2})
 		wantImport(w, w.ImportClaims, w.Admin, claims, core.Imported{Unchanged: 2})
@@ -93,7 +96,7 @@ func TestImportIsAllOrNothingAndNamesTheRow(t *testing.T) {
 	})
 }
 
-// importMany fills each file with n rows, and reads it back.
+// importMany fills each file with n rows, and reads the last back.
 func importMany(w *ft.World, n int) {
 	file := func(header, row string) io.Reader {
 		text := []string{header}
@@ -109,11 +112,10 @@ func importMany(w *ft.World, n int) {
 	added(w.ImportUnits(w.Ctx, w.OEM, core.Import{}, file("name", "u%d")))
 	added(w.ImportClaims(w.Ctx, w.OEM, core.Import{}, file("unit,name", "u%d,driver")))
 	added(w.ImportTags(w.Ctx, w.Provider, core.Import{}, file("service,unit,claim,tag", "app,u%d,driver,t%[1]d")))
-	wantImport(w, w.ImportUnits, w.OEM, exported(w, w.ExportUnits, w.OEM, core.UnitExport{}), core.Imported{Unchanged: int64(n)})
-	wantImport(w, w.ImportClaims, w.OEM, exported(w, w.ExportClaims, w.OEM, core.ClaimFilter{}), core.Imported{Unchanged: int64(2 * n)})
-	wantImport(w, w.ImportTags, w.Provider, exported(w, w.ExportTags, w.Provider, core.TagExport{}), core.Imported{Unchanged: int64(2 * n)})
+	again := ft.Must(w.ImportTags(w.Ctx, w.Provider, core.Import{}, strings.NewReader(exported(w, w.ExportTags, w.Provider, core.TagExport{}))))
+	ft.Want(w.T, "the export", again, core.Imported{Rows: int64(2 * n), Unchanged: int64(2 * n)})
 }
 
 func TestImportAndExportSpanBatches(t *testing.T) {
-	inWorld(t, func(_ *testing.T, w *ft.World) { importMany(w, 2050) })
+	inWorld(t, func(_ *testing.T, w *ft.World) { importMany(w, 5001) })
 }

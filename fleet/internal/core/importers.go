@@ -194,7 +194,7 @@ func (im *tagImporter) take(row sheet.Row, oem Owner) error {
 		return err
 	}
 	switch {
-	case tag == old.Tag:
+	case sheet.Key(tag) == sheet.Key(old.Tag):
 		im.Unchanged++
 		return nil
 	case old.Tag == "":

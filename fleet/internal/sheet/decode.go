@@ -10,6 +10,7 @@ import (
 	"golang.org/x/text/encoding"
 	"golang.org/x/text/encoding/htmlindex"
 	"golang.org/x/text/encoding/unicode"
+	"golang.org/x/text/unicode/norm"
 )
 
 // maxLine is far above any real row. It bounds the cells that one row can make.
@@ -40,8 +41,13 @@ func decode(data []byte, charset string) (string, error) {
 			return "", fmt.Errorf("row %d: has bytes that are no character in the file's encoding; save it as CSV UTF-8", number)
 		}
 	}
-	return text, nil
+	return norm.NFC.String(text), nil // macOS may write ü as u and a mark
 }
+
+var zeroWidth = strings.NewReplacer("\u200b", "", "\ufeff", "")
+
+// Key is the same for a stored name as for the cell that is read for it.
+func Key(name string) string { return strings.TrimSpace(norm.NFC.String(zeroWidth.Replace(name))) }
 
 // encodingOf returns nil for UTF-8. What the file itself shows wins over charset.
 func encodingOf(data []byte, charset string) (encoding.Encoding, error) {

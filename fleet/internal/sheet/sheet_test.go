@@ -32,6 +32,7 @@ func TestFilesAsSpreadsheetsSaveThemReadLikeCleanOnes(t *testing.T) {
 		"CRLF": strings.ReplaceAll(clean, "\n", "\r\n"), "CR": strings.ReplaceAll(clean, "\n", "\r"),
 		"semicolons": strings.ReplaceAll(clean, ",", ";"), "sep": "sep=|\r\n" + strings.ReplaceAll(clean, ",", "|"),
 		"Unicode text":     utf16(unicode.LittleEndian, unicode.UseBOM, strings.ReplaceAll(clean, ",", "\t")),
+		"NFD":              strings.ReplaceAll(clean, "ü", "u\u0308"),
 		"UTF-16BE":         utf16(unicode.BigEndian, unicode.UseBOM, clean),
 		"UTF-16, no mark":  utf16(unicode.LittleEndian, unicode.IgnoreBOM, clean),
 		"titles":           "Business User , NAME\nMüller,a\n,b",
@@ -121,7 +122,7 @@ func FuzzRead(f *testing.F) {
 	f.Fuzz(func(t *testing.T, file []byte, charset string) {
 		rows, err := layout.Read(file, charset)
 		cells := cellsOf(rows)
-		// A guard can shield spaces from being trimmed, and a quoted cell can be as long as it likes.
+		// A guard can shield spaces from being trimmed, and it makes a row longer.
 		if err == nil && len(file) < maxLine/8 && !slices.ContainsFunc(cells, func(c string) bool { return c != strings.TrimFunc(c, invisible) }) {
 			roundTrip(t, cells)
 		}
