@@ -73,6 +73,8 @@ func newSoak(t *testing.T, seed uint64) *soak {
 	return s
 }
 
+func (s *soak) clients() []*rig.Client { return []*rig.Client{s.tedge, s.te.Client, s.draft.Client} }
+
 func (s *soak) setClock(now string) { rig.WriteFile(s.t, s.agent.Dir+"/clock", now, 0o644) }
 
 func (s *soak) place(front, habit string) *order {
@@ -125,7 +127,9 @@ func (s *soak) settle(orders ...*order) {
 		_, status := s.agent.Curl("GET", "status", "")
 		return strings.Contains(status, `"operations":[]`) && strings.Count(status, `"connected":true`) == 4
 	})
-	s.draft.Retained("fence") // by which time what the broker had for the requesters has come
+	for _, client := range s.clients() {
+		client.Publish("fence", "") // its acknowledgement comes after what the broker had for the client
+	}
 }
 
 // faults has, for each, what happens before the requests and what after them.
@@ -138,7 +142,7 @@ func (s *soak) faults(orders *[]*order) map[string][2]func() {
 		"broker": {nothing, func() {
 			s.cloud.Broker.Stop()
 			s.cloud.Broker.Start()
-			for _, client := range []*rig.Client{s.tedge, s.te.Client, s.draft.Client} {
+			for _, client := range s.clients() {
 				client.Connect()
 			}
 			check()
@@ -193,9 +197,11 @@ func (s *soak) judge(fault string, orders []*order, calls []string) {
 		sound := slices.ContainsFunc([]string{"good", "slow", "flood", "orphan"}, func(habit string) bool { return strings.HasPrefix(o.module, habit) })
 		// A kill may come between the install and its record. A full disk refuses what it cannot record.
 		excused := fault == "kill" || fault == "stop" || fault == "full disk" && place < 0
+		// A request that comes again is answered again, and a broker that restarts repeats what was in flight.
+		replayed := o.front == "tedge" || fault == "broker"
 		for wrong, is := range map[string]bool{
 			"has more than one outcome":       len(outcomes) != 1,
-			"was executing after its end":     slices.Contains(statuses[slices.Index(statuses, outcomes[0]):], "executing"),
+			"was executing after its end":     !replayed && slices.Contains(statuses[slices.Index(statuses, outcomes[0]):], "executing"),
 			"ran twice":                       place >= 0 && slices.Contains(calls[place+1:], call),
 			"ran before an earlier request":   place >= 0 && place < last[o.front],
 			"succeeded, and is not installed": outcomes[0] == "successful" && !installed,
