@@ -145,8 +145,9 @@ const finders = `const scope = [...document.querySelectorAll('dialog[open]')].po
 func (b *tab) until(script string, args ...string) {
 	b.t.Helper()
 	code := fmt.Sprintf("Boolean((args => {%s %s})(%s))", finders, script, ft.Must(json.Marshal(args)))
+	var done bool
 	var err error
-	for deadline, done := time.Now().Add(30*time.Second), false; time.Now().Before(deadline); time.Sleep(25 * time.Millisecond) {
+	for deadline := time.Now().Add(30 * time.Second); time.Now().Before(deadline); time.Sleep(25 * time.Millisecond) {
 		if done, err = chromedp.Run(b.ctx, chromedp.Evaluate[bool](code)); done {
 			return
 		}

@@ -145,3 +145,40 @@ func TestAnOEMsWork(t *testing.T) {
 	b.press("Partners", "End")
 	b.see("5 claims on 5 units")
 }
+
+func TestUsersTokensAndOnesOwnPassword(t *testing.T) {
+	s := newSite(t)
+	b := s.as(t, core.Manager, s.OEM)
+	secret := func(submit string) string {
+		b.submit(submit)
+		defer b.submit("Done")
+		return b.text(`document.querySelector('dialog[open] .secret').textContent`)
+	}
+	b.do(chromedp.Navigate(b.url + "/login?linked=1&next=/app/users")) // as by a link from another site
+	b.press("Add user")
+	b.fill("Name", "night-shift")
+	user, _, err := s.Login(s.Ctx, "night-shift", secret("Add"))
+	ft.Check(t, err)
+	ft.Want(t, "role and owner", string(user.Role)+" "+user.OwnerName, "viewer acme")
+
+	b.press("API tokens", "Add token")
+	b.fill("Name", "ci")
+	token := secret("Add")
+	ft.Want(t, "the token's user", ft.Must(s.Authenticate(s.Ctx, token)).Name, "acme-manager")
+	b.press("Revoke")
+	b.submit("Revoke")
+	_, err = s.Authenticate(s.Ctx, token)
+	ft.WantFault(t, err, core.Unauthorized, "")
+
+	b.press("Password")
+	b.fill("Old password", password)
+	b.fill("New password", password+"2")
+	b.fill("New password again", password+"2")
+	b.submit("Save")
+	b.press("Business users", "Add business user")
+	b.fill("Name", "couriers")
+	b.submit("Save")
+	b.see("couriers", "0 units")
+	_, _, err = s.Login(s.Ctx, "acme-manager", password+"2")
+	ft.Check(t, err)
+}

@@ -156,9 +156,9 @@ func TestProgressIsLiveAndLeavesTheFocusAndAHiddenTabAlone(t *testing.T) {
 	b.shoot("campaign")
 
 	// With each part overdue, a change of visibility polls at once, if it is going to.
+	b.until(`Object.defineProperty(document, 'hidden', {value: true, writable: true});` + settled + "return true")
 	polls := func(hidden bool) string {
-		b.until(settled + "return true")
-		return b.text(fmt.Sprintf(`Object.defineProperty(document, 'hidden', {value: %t, configurable: true});
+		return b.text(fmt.Sprintf(`document.hidden = %t;
 			document.querySelectorAll('[data-live]').forEach(e => e.due = 0);
 			document.dispatchEvent(new Event('visibilitychange'));
 			String(document.querySelectorAll('[aria-busy]').length)`, hidden))

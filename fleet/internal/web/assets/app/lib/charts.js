@@ -14,9 +14,10 @@ export function bar(parts, whole) {
   return svg('svg', {class: 'bar', role: 'img', 'aria-label': words || 'None yet'}, rects);
 }
 
-// bars has a line for each part, which links to its path.
+// bars has a line for each part, which links to its path if it has one.
 export const bars = (parts, whole) => h('ul.bars', null, parts.map(part => h('li', {'data-key': part.label},
-  h('div.row.spread', null, link(part.path, part.label), h('span.muted', null, percent(part.count, whole))), bar([part], whole))));
+  h('div.row.spread', null, part.path ? link(part.path, part.label) : part.label, h('span.muted', null, percent(part.count, whole))),
+  bar([part], whole))));
 
 // figureParts splits a stage's figures so that each unit is in one part. state is that of their actions.
 export const figureParts = f => [

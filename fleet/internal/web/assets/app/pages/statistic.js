@@ -10,7 +10,7 @@ const claimsOf = (id, filter) => withQuery(`services/${id}/claims`, filter);
 function versionChart(id, {versions, units}) {
   const parts = versions.toSorted((a, b) => b.count - a.count).map(({value, count: n}) => ({
     label: `${count(n, 'unit')} ${value ? `on version ${value}` : 'with no version'}`, count: n,
-    paint: value ? 'installing' : 'none', path: claimsOf(id, {installed: value}),
+    paint: value ? 'installing' : 'none', path: value && claimsOf(id, {installed: value}),
   }));
   return card('Installed versions', units ? bars(parts, units) : empty('No unit has this service.'));
 }

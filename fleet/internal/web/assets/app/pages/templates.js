@@ -14,7 +14,7 @@ async function edit(t = {}) {
   const editor = stageEditor(t.stages);
   ask({
     title: t.id ? `Edit ${t.title}` : 'Add a template',
-    about: t.id && 'Campaigns that have been made keep the stages that they have.',
+    about: t.id && ['Campaigns that have been made keep their stages. In the API, this template is ', h('code', null, t.id), '.'],
     wide: true,
     fields: [
       input('title', 'Title', {required: true, value: t.title}),

@@ -39,7 +39,10 @@ export const approveButton = (u, style) => (u.asking || u.state !== 'approved') 
 export const unitState = u => badge(unitStates, u.asking ? 'pending' : u.state);
 
 export const units = async () => [
-  heading({title: 'Units', about: 'The devices that are served, or ask to be.', actions: may.oem && [importButton('units'), button('Add unit', add, 'primary')]}),
+  heading({
+    title: 'Units', about: 'The devices that are served, or ask to be.',
+    actions: may.oem && [importButton('units'), button('Add unit', add, 'primary')],
+  }),
   grid({
     path: '/units',
     csv: '/units.csv',
