@@ -46,7 +46,9 @@ func TestBase(t *testing.T) {
 			t.Errorf("%s gives %+v, %v", data, got, err)
 		}
 	}
-	for _, data := range []string{"", "<html>", "[]", `{"ok":true}`, `{"_links":{"cancelAction":{"href":"/0"}}}`, `{"_links":{"deploymentBase":{}}}`} {
+	for _, data := range []string{
+		"", "<html>", "[]", `{"ok":true}`, `{"_links":{"cancelAction":{"href":"/0"}}}`, `{"_links":{"deploymentBase":{}}}`,
+	} {
 		if _, err := ParseBase([]byte(data)); err == nil {
 			t.Errorf("%s is taken for a poll's answer", data)
 		}
@@ -61,14 +63,17 @@ func TestDeployment(t *testing.T) {
 			{"key":"timezone","value":"local"},{"key":"colour","value":"red"}]}`))
 	timetable, _ := proto.ParseTimetable("Sat 01:00-02:00")
 	file := &proto.File{URL: "http://h/a", SHA256: sum, Size: 3, Signature: "http://h/a.minisig"}
-	want := proto.Operation{Kind: proto.KindUpdate, Critical: true, Schedule: proto.Schedule{Timetable: timetable, Zone: "local"}, Groups: []proto.Group{
-		{Type: "apt", Modules: []proto.Module{{Name: "a", Version: "1", Action: proto.Install, File: file}, {Name: "b", Version: "2", Action: proto.Remove}}},
+	schedule := proto.Schedule{Timetable: timetable, Zone: "local"}
+	a := proto.Module{Name: "a", Version: "1", Action: proto.Install, File: file}
+	want := proto.Operation{Kind: proto.KindUpdate, Critical: true, Schedule: schedule, Groups: []proto.Group{
+		{Type: "apt", Modules: []proto.Module{a, {Name: "b", Version: "2", Action: proto.Remove}}},
 		{Type: "x", Modules: []proto.Module{{Name: "c", Action: proto.Install}}},
 	}}
 	if d.Invalid != nil || d.SkipDownload || d.SkipUpdate || !reflect.DeepEqual(d.Operation, want) {
 		t.Errorf("got %+v", d)
 	}
-	if d = mustParse(t, []byte(`{"deployment":{"download":"skip","maintenanceWindow":"unavailable","chunks":[]}}`)); !d.SkipDownload || !d.SkipUpdate {
+	d = mustParse(t, []byte(`{"deployment":{"download":"skip","maintenanceWindow":"unavailable","chunks":[]}}`))
+	if !d.SkipDownload || !d.SkipUpdate {
 		t.Errorf("got %+v", d)
 	}
 }
@@ -95,11 +100,14 @@ func TestContentIsTheSoftwareAlone(t *testing.T) {
 	for range 300 {
 		chunks := make([]string, 1+random.IntN(5))
 		for i := range chunks {
-			chunks[i] = fmt.Sprintf(`{"part":"t%d","name":"m%d","version":"v%d","artifacts":[%s]}`, random.IntN(2), i, random.IntN(9), artifactOf("f"))
+			chunks[i] = fmt.Sprintf(`{"part":"t%d","name":"m%d","version":"v%d","artifacts":[%s]}`,
+				random.IntN(2), i, random.IntN(9), artifactOf("f"))
 		}
 		content := mustParse(t, deploymentOf(chunks...)).Content
 		random.Shuffle(len(chunks), func(i, j int) { chunks[i], chunks[j] = chunks[j], chunks[i] })
-		for old, same := range map[string]bool{"//h": true, "attempt": true, `part":"`: false, `"name":"`: false, `version":"`: false, `256":"`: false} {
+		for old, same := range map[string]bool{
+			"//h": true, "attempt": true, `part":"`: false, `"name":"`: false, `version":"`: false, `256":"`: false,
+		} {
 			changed := bytes.Replace(deploymentOf(chunks...), []byte(old), []byte(old+"0"), 1)
 			if (mustParse(t, changed).Content == content) != same {
 				t.Fatalf("after a change of %s, the content is the same: %v\n%s", old, !same, changed)
@@ -151,7 +159,8 @@ func TestInventoryLimit(t *testing.T) {
 
 // checkAnswer holds for any bytes: what is taken as valid can be stored and read back.
 func checkAnswer(t *testing.T, data []byte) {
-	if base, err := ParseBase(bytes.Clone(data)); err == nil && (base.Sleep < 0 || base.Sleep > 24*time.Hour || base.Deployment < 0 || base.Cancel < 0) {
+	base, err := ParseBase(bytes.Clone(data))
+	if err == nil && (base.Sleep < 0 || base.Sleep > 24*time.Hour || base.Deployment < 0 || base.Cancel < 0) {
 		t.Fatalf("%q gives %+v", data, base)
 	}
 	d, err := ParseDeployment(bytes.Clone(data))
@@ -159,7 +168,8 @@ func checkAnswer(t *testing.T, data []byte) {
 		return
 	}
 	stored := proto.MarshalRequest(&d.Operation)
-	if back, err := proto.UnmarshalRequest(proto.KindUpdate, bytes.Clone(stored)); err != nil || !bytes.Equal(proto.MarshalRequest(&back), stored) {
+	back, err := proto.UnmarshalRequest(proto.KindUpdate, bytes.Clone(stored))
+	if err != nil || !bytes.Equal(proto.MarshalRequest(&back), stored) {
 		t.Fatalf("%q is stored as %s, which reads back as %+v, %v", data, stored, back, err)
 	}
 }
@@ -167,7 +177,8 @@ func checkAnswer(t *testing.T, data []byte) {
 func samples() [][]byte {
 	return [][]byte{
 		[]byte(`{"config":{"polling":{"sleep":"00:05:00"}},"_links":{"deploymentBase":{"href":"http://h/deploymentBase/7?c=1"}}}`),
-		deploymentOf(`{"part":"x","name":"a","version":"1","artifacts":[` + artifactOf("a") + `],"metadata":[{"key":"timetable","value":"Mon 1:00-2:00"}]}`),
+		deploymentOf(`{"part":"x","name":"a","version":"1","artifacts":[` + artifactOf("a") + `],
+			"metadata":[{"key":"timetable","value":"Mon 1:00-2:00"}]}`),
 	}
 }
 

@@ -71,7 +71,9 @@ func word(s string) string { return strings.ToLower(strings.TrimSpace(s)) }
 
 // readChunk puts into op what the chunk says of the action as a whole.
 func readChunk(chunk jsonx.Object, op *proto.Operation) proto.Module {
-	m := proto.Module{Name: strings.TrimSpace(chunk.String("name")), Version: strings.TrimSpace(chunk.String("version")), Action: proto.Install}
+	m := proto.Module{
+		Name: strings.TrimSpace(chunk.String("name")), Version: strings.TrimSpace(chunk.String("version")), Action: proto.Install,
+	}
 	signature := ""
 	for entry := range chunk.Objects("metadata") {
 		switch value := strings.TrimSpace(entry.String("value")); word(entry.String("key")) {

@@ -72,7 +72,7 @@ func TestFleetTokenStaysWithTheFleet(t *testing.T) {
 func TestFleetSettings(t *testing.T) {
 	t.Parallel()
 	agent := rig.NewAgent(t)
-	for _, url := range []string{"fleet.example", "http://127.0.0.1:1", "http://me:hush@127.0.0.1:1/t", "http://127.0.0.1:1/t/controller/v1/a"} {
+	for _, url := range []string{"127.0.0.1/t", "http://127.0.0.1:1", "http://me:hush@127.0.0.1:1/t", "http://127.0.0.1:1/t/controller/v1"} {
 		outcome := agent.Run("run", "--fleet-url", url)
 		wantExit(t, outcome, 2, "https://HOST/TENANT")
 		wantNoText(t, "the error", outcome.Stderr, "hush")
@@ -167,7 +167,9 @@ func TestFleetDoesNotSpin(t *testing.T) {
 		}
 	})
 	s.offer(ddiAction{id: 1, cancelling: true}) // which ends the poll that is held
-	s.until("a pause", func() bool { return len(polls) > 1 && polls[len(polls)-1].Sub(polls[len(polls)-2]) > 400*time.Millisecond })
+	s.until("a pause", func() bool {
+		return len(polls) > 1 && polls[len(polls)-1].Sub(polls[len(polls)-2]) > 400*time.Millisecond
+	})
 	s.do(func() { want(t, "few polls before it", len(polls) < 12, true) })
 }
 

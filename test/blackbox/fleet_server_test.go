@@ -284,7 +284,8 @@ func (s *ddiServer) deployment(w http.ResponseWriter, r *http.Request, a *ddiAct
 	name, version, _ := strings.Cut(a.module, "=")
 	metadata, _ := json.Marshal(a.metadata)
 	fmt.Fprintf(w, `{"id":"%d","deployment":{"download":%q,"update":%q,`, a.id, cmp.Or(a.download, "forced"), cmp.Or(a.update, "forced"))
-	fmt.Fprintf(w, `"chunks":[{"part":%q,"name":%q,"version":%q,"metadata":%s,"artifacts":[%s]}]}}`, cmp.Or(a.typ, "pkg"), name, version, metadata, artifact)
+	fmt.Fprintf(w, `"chunks":[{"part":%q,"name":%q,"version":%q,"metadata":%s,"artifacts":[%s]}]}}`,
+		cmp.Or(a.typ, "pkg"), name, version, metadata, artifact)
 }
 
 func (s *ddiServer) feedback(a *ddiAction, cancellation bool, body []byte) {

@@ -88,7 +88,7 @@ func (h *hawkBit) module(name, file string, metadata ...string) int {
 	}
 	var body bytes.Buffer
 	form := multipart.NewWriter(&body)
-	part, err := form.CreateFormFile("file", name+" 1.bin")
+	part, err := form.CreateFormFile("file", name+".bin")
 	rig.Check(h.t, err)
 	fmt.Fprint(part, file)
 	rig.Check(h.t, form.Close())
