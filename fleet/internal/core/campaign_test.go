@@ -73,9 +73,9 @@ func staged(w *ft.World, first core.Rules) core.NewCampaign {
 	return core.NewCampaign{Kind: core.Regular, TemplateID: template.ID}
 }
 
-// installed brings every device to a version, and returns the campaign.
-func installed(w *ft.World, devices []*core.Device, label string) core.Campaign {
-	id := w.Release(label, core.NewCampaign{Kind: core.Critical}).ID
+// installed brings every device to version 1, and returns the campaign.
+func installed(w *ft.World, devices []*core.Device) core.Campaign {
+	id := w.Release("1", core.NewCampaign{Kind: core.Critical}).ID
 	w.Tick()
 	w.Poll(devices, core.Succeeded)
 	return wantCampaign(w, id, core.Finished, 1, "")
@@ -131,7 +131,7 @@ func TestCriticalUpdateReachesAllAndGoesAheadOfOtherWork(t *testing.T) {
 func TestRollbackIsACriticalUpdateToAnEarlierVersion(t *testing.T) {
 	inWorld(t, func(t *testing.T, w *ft.World) {
 		devices := w.Enrol("unit", 10)
-		good := installed(w, devices, "1")
+		good := installed(w, devices)
 		w.Release("2", staged(w, core.Rules{Percent: 30, MaxInstallFailures: 100, MinReached: 100, SoakDays: 1}))
 		w.Tick()
 		var canary []*core.Device
@@ -190,7 +190,7 @@ func TestManualUpdateIsFilledAndThenTriggered(t *testing.T) {
 }
 
 func TestRegularUpdateLeavesUnitsThatAreAhead(t *testing.T) {
-	inWorld(t, func(t *testing.T, w *ft.World) {
+	inWorld(t, func(_ *testing.T, w *ft.World) {
 		devices := w.Enrol("unit", 2)
 		first := ft.Must(w.AddVersion(w.Ctx, w.Provider, w.App.ID, "1"))
 		ft.Must(w.SetTag(w.Ctx, w.Provider, w.App.ID, named("unit-0"), "pilot"))

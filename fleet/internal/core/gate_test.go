@@ -98,9 +98,9 @@ func TestOfflineUnitGivesItsPlaceToOneThatAppears(t *testing.T) {
 }
 
 func TestLateUnitsJoinUnderTheSameGates(t *testing.T) {
-	inWorld(t, func(t *testing.T, w *ft.World) {
+	inWorld(t, func(_ *testing.T, w *ft.World) {
 		devices := w.Enrol("unit", 5)
-		installed(w, devices, "1")
+		installed(w, devices)
 		id := w.Release("2", core.NewCampaign{Kind: core.Regular}).ID
 		w.Poll(inStage(w, devices), core.Succeeded)
 		devices = append(devices, w.Enrol("late", 15)...)
@@ -116,7 +116,7 @@ func TestLateUnitsJoinUnderTheSameGates(t *testing.T) {
 func TestUnitsAfterAStoppedCampaignGetTheVersionBefore(t *testing.T) {
 	inWorld(t, func(t *testing.T, w *ft.World) {
 		devices := w.Enrol("unit", 5)
-		installed(w, devices, "1")
+		installed(w, devices)
 		id := w.Release("2", core.NewCampaign{Kind: core.Regular}).ID
 		w.Poll(inStage(w, devices), core.Failed)
 		wantCampaign(w, id, core.Canceled, 1, "")

@@ -55,7 +55,7 @@ func TestRemovalDropsTheAssociationAndUninstallsWithTheLastClaim(t *testing.T) {
 	inWorld(t, func(t *testing.T, w *ft.World) {
 		devices := w.Enrol("unit", 1)
 		second := ft.Must(w.AddClaim(w.Ctx, w.OEM, core.Claim{UnitID: devices[0].ID, Name: "guest"}))
-		installed(w, devices, "1")
+		installed(w, devices)
 		all := named("")
 		all.DryRun = true
 		ft.Want(t, "a dry run", ft.Must(w.Dissociate(w.Ctx, w.Provider, w.App.ID, all)), core.Count{Claims: 2, Units: 1})
@@ -76,7 +76,7 @@ func TestRemovalDropsTheAssociationAndUninstallsWithTheLastClaim(t *testing.T) {
 func TestInstallForABusinessUserIsACampaign(t *testing.T) {
 	inWorld(t, func(t *testing.T, w *ft.World) {
 		ft.Check(t, w.Unsubscribe(w.Ctx, w.Provider, 1))
-		installed(w, nil, "1")
+		installed(w, nil)
 		devices := w.Enrol("unit", 12)
 		customer := ft.Must(w.SaveBusinessUser(w.Ctx, w.OEM, core.BusinessUser{Name: "Couriers"}))
 		for _, d := range devices[:10] {
