@@ -75,7 +75,7 @@ func dataFlags(flags *flag.FlagSet) *server.Config {
 	c.Version = version
 	flags.StringVar(&c.DataDir, "data-dir", "/var/lib/sm-fleet", "The `DIR` for the SQLite database, the artifacts, and uploads on their way")
 	flags.StringVar(&c.Database, "database", "", "A postgres://USER:PASSWORD@HOST/NAME `URL`, in place of SQLite")
-	flags.StringVar(&c.Artifacts, "artifacts", "", "Another `PLACE` for artifacts: a directory, or s3://BUCKET/PREFIX?endpoint=URL&region=NAME")
+	flags.StringVar(&c.Artifacts, "artifacts", "", "The `PLACE` for artifacts: a directory, or s3://BUCKET/PREFIX?endpoint=URL&region=NAME")
 	return &c
 }
 

@@ -165,7 +165,8 @@ func TestDatabaseOfANewerFormatIsRefused(t *testing.T) {
 func issue(certFile, keyFile string) *x509.CertPool {
 	public, private, _ := ed25519.GenerateKey(rand.Reader)
 	self := &x509.Certificate{SerialNumber: big.NewInt(1), NotAfter: time.Now().Add(time.Hour), IPAddresses: []net.IP{{127, 0, 0, 1}}}
-	cert := pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: ft.Must(x509.CreateCertificate(rand.Reader, self, self, public, private))})
+	der := ft.Must(x509.CreateCertificate(rand.Reader, self, self, public, private))
+	cert := pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: der})
 	key := pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: ft.Must(x509.MarshalPKCS8PrivateKey(private))})
 	ft.Must(0, errors.Join(os.WriteFile(certFile, cert, 0o600), os.WriteFile(keyFile, key, 0o600)))
 	trusted := x509.NewCertPool()

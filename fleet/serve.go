@@ -30,7 +30,7 @@ func serve(flags *flag.FlagSet) action {
 	flags.StringVar(&s.TLSKey, "tls-key", "", "A PEM `FILE` with its key")
 	flags.Var((*networks)(&s.TrustedProxies), "trusted-proxies", "A `LIST` of addresses and networks whose X-Forwarded-For is believed")
 	flags.Var((*size)(&s.MaxArtifact), "max-artifact", "The `SIZE` of the largest file that can be uploaded")
-	flags.IntVar(&s.apiRate, "api-rate", int(time.Second/s.Limits.Calls.Every), "Each user may make `N` calls a second, and ten times that at once")
+	flags.IntVar(&s.apiRate, "api-rate", int(time.Second/s.Limits.Calls.Every), "Allow each user `N` calls a second, and 10 N at once")
 	flags.DurationVar(&s.PollInterval, "poll-interval", s.PollInterval, "The `TIME` that devices are told to sleep")
 	flags.DurationVar(&s.ReviewInterval, "review-interval", s.ReviewInterval, "The longest `TIME` between two reviews of a running campaign")
 	return s.run

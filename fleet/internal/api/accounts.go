@@ -30,9 +30,10 @@ func (r *routes) accounts() {
 
 	query(r, "GET /owners", "List service providers and OEMs", f.Owners)
 	create(r, "POST /owners", "Add a service provider or an OEM", f.AddOwner)
-	command(r, "PUT /owners/{id}/requests", "Let devices ask an OEM for approval, or not", func(ctx context.Context, a core.Actor, in *byIDWith[Requests]) error {
-		return f.TakeRequests(ctx, a, in.ID, in.Body.TakesRequests)
-	})
+	command(r, "PUT /owners/{id}/requests", "Let devices ask an OEM for approval, or not",
+		func(ctx context.Context, a core.Actor, in *byIDWith[Requests]) error {
+			return f.TakeRequests(ctx, a, in.ID, in.Body.TakesRequests)
+		})
 	query(r, "GET /partners", "List partnerships", f.Partners)
 	create(r, "POST /partners", "Let a provider serve an OEM's claims", f.AddPartner)
 	command(r, "DELETE /partners/{oemId}/{providerId}", "End a partnership", func(ctx context.Context, a core.Actor, in *partnerPath) error {

@@ -25,17 +25,19 @@ func (r *routes) campaigns() {
 	route(r, "GET /templates/{id}", "Show a template", func(ctx context.Context, a core.Actor, in *templatePath) (core.Template, error) {
 		return f.Template(ctx, a, in.ID)
 	})
-	command(r, "DELETE /templates/{id}", "Delete a template whose campaigns have all ended", func(ctx context.Context, a core.Actor, in *templatePath) error {
-		return f.DeleteTemplate(ctx, a, in.ID)
-	})
+	command(r, "DELETE /templates/{id}", "Delete a template whose campaigns have all ended",
+		func(ctx context.Context, a core.Actor, in *templatePath) error {
+			return f.DeleteTemplate(ctx, a, in.ID)
+		})
 
 	query(r, "GET /campaigns", "List campaigns", f.Campaigns)
 	create(r, "POST /campaigns", "Make a critical, regular, semi-manual or manual update", f.AddCampaign)
 	create(r, "POST /campaigns/preview", "Say how many units a new campaign would touch", f.PreviewCampaign)
 	one(r, "GET /campaigns/{id}", "Show a campaign and its stages", f.Campaign)
-	route(r, "GET /campaigns/{id}/decisions", "List a campaign's decisions", func(ctx context.Context, a core.Actor, in *pageOf) (core.Page[core.Decision], error) {
-		return f.Decisions(ctx, a, in.ID, in.Paging)
-	})
+	route(r, "GET /campaigns/{id}/decisions", "List a campaign's decisions",
+		func(ctx context.Context, a core.Actor, in *pageOf) (core.Page[core.Decision], error) {
+			return f.Decisions(ctx, a, in.ID, in.Paging)
+		})
 	for step, summary := range map[core.Step]string{
 		core.Start: "Start a campaign now", core.Pause: "Hold back the units that have not begun", core.Resume: "Go on after a pause",
 		core.Cancel: "Stop a campaign. What is installed stays", core.Retry: "Try the failed units again",
@@ -50,11 +52,13 @@ func (r *routes) campaigns() {
 				return f.SetMembers(ctx, a, id, s, in)
 			})
 	}
-	command(r, "PUT /campaigns/{id}/schedule", "Set an OEM's schedule for a campaign", func(ctx context.Context, a core.Actor, in *byIDWith[core.CampaignSchedule]) error {
-		return f.ScheduleCampaign(ctx, a, in.ID, in.Body)
-	})
+	command(r, "PUT /campaigns/{id}/schedule", "Set an OEM's schedule for a campaign",
+		func(ctx context.Context, a core.Actor, in *byIDWith[core.CampaignSchedule]) error {
+			return f.ScheduleCampaign(ctx, a, in.ID, in.Body)
+		})
 	query(r, "GET /actions", "List what units have been asked to do", f.Actions)
-	command(r, "POST /run-failures", "Report that a service does not run on a unit", func(ctx context.Context, a core.Actor, in *withBody[core.RunFailure]) error {
-		return f.AddRunFailure(ctx, a, in.Body)
-	})
+	command(r, "POST /run-failures", "Report that a service does not run on a unit",
+		func(ctx context.Context, a core.Actor, in *withBody[core.RunFailure]) error {
+			return f.AddRunFailure(ctx, a, in.Body)
+		})
 }

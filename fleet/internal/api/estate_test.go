@@ -54,10 +54,11 @@ func (s *site) newEstate() estate {
 
 const (
 	selection = `{"filter":{"search":"x","unitId":$units}}`
-	campaign  = `{"serviceId":$services,"kind":"semi-manual","tag":"a","versionId":$versions,"templateId":"$templates","startAt":"2030-01-01T00:00:00Z"}`
-	stage     = `{"percent":50,"maxInstallFailures":1,"maxRunFailures":1,"minReached":1,"soakDays":1,"filter":{"units":["a"]}}`
-	template  = `{"providerId":$providerId,"stages":[` + stage + `,` + stage + `],"title":`
-	schedule  = `{"oemId":$oemId,"timetable":"01:00-02:00","name":`
+	campaign  = `{"serviceId":$services,"kind":"semi-manual","tag":"a","versionId":$versions,"templateId":"$templates",
+		"startAt":"2030-01-01T00:00:00Z"}`
+	stage    = `{"percent":50,"maxInstallFailures":1,"maxRunFailures":1,"minReached":1,"soakDays":1,"filter":{"units":["a"]}}`
+	template = `{"providerId":$providerId,"stages":[` + stage + `,` + stage + `],"title":`
+	schedule = `{"oemId":$oemId,"timetable":"01:00-02:00","name":`
 )
 
 // bodies has a good one for each route that takes one. All that they name is in the estate.
@@ -95,7 +96,7 @@ var bodies = map[string]string{
 	"POST /run-failures":                      `{"unitId":$units,"serviceId":$services,"version":"a","message":"a"}`,
 	"POST /units/import":                      "oem,name\nacme,imported",
 	"POST /claims/import":                     "oem,unit,name\nacme," + forProviders + "-0,imported",
-	"POST /tags/import":                       "oem,service,unit,claim,tag\nacme," + forOEMs + "," + forProviders + "-0," + forProviders + ",b",
+	"POST /tags/import":                       fmt.Sprintf("oem,service,unit,claim,tag\nacme,%s,%s-0,%[2]s,b", forOEMs, forProviders),
 }
 
 func (e estate) fill(text string) string {

@@ -23,6 +23,7 @@ var (
 		`"a\u0000"`, "\"\xff\"", "-1", "9223372036854775807", "1e400", "null", `"'?"`, `"9999-12-31T23:59:59-12:00"`,
 		`"` + strings.Repeat("é", 3000) + `"`,
 	}
+	unfit     = regexp.MustCompile(`%00|%FF|\\u0000|\x{FFFD}`) // the last is any byte that is not UTF-8
 	jsonValue = regexp.MustCompile(`[:\[]("[^"]*"|\d+|true)`)
 )
 
@@ -30,9 +31,7 @@ func TestOddInputIsNeverAFailureOfTheServer(t *testing.T) {
 	onSite(t, nil, func(t *testing.T, s *site) {
 		e, admin, ops := s.newEstate(), s.user("admin", core.Admin, 0), s.operations()
 		try := func(call, body string) {
-			got, sent := s.do(admin, call, body), call+body
-			unfit := strings.Contains(sent, "%00") || strings.Contains(sent, "%FF") || strings.Contains(sent, `\u0000`) || strings.Contains(sent, "\xff")
-			if got.status >= 500 || unfit && got.status < 400 {
+			if got := s.do(admin, call, body); got.status >= 500 || unfit.MatchString(call+body) && got.status < 400 {
 				t.Errorf("%s %.200q: %d %s", call, body, got.status, got.body)
 			}
 		}
@@ -85,7 +84,8 @@ func (s *site) raw(token, call, rest string) string {
 	conn := ft.Must(net.Dial("tcp", s.address))
 	defer conn.Close()
 	ft.Check(s.T, conn.SetDeadline(time.Now().Add(30*time.Second)))
-	fmt.Fprintf(conn, "%s HTTP/1.1\r\nHost: a\r\nConnection: close\r\nAuthorization: Bearer %s\r\n%s", strings.Replace(call, " ", " /api/v1", 1), token, rest)
+	fmt.Fprintf(conn, "%s HTTP/1.1\r\nHost: a\r\nConnection: close\r\nAuthorization: Bearer %s\r\n%s",
+		strings.Replace(call, " ", " /api/v1", 1), token, rest)
 	got, err := io.ReadAll(conn)
 	ft.Check(s.T, err)
 	return string(got[len("HTTP/1.1 "):][:3])

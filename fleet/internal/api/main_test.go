@@ -89,8 +89,9 @@ func (s *site) want(status int, token, call, body string, headers ...string) ans
 // user returns the API token of a new user, whose password is none.
 func (s *site) user(name string, role core.Role, owner int64) string {
 	a := core.Actor{Name: name, Role: role}
-	ft.Check(s.T, s.DB.Writer.Get(&a.ID, s.DB.Writer.Rebind(
-		"INSERT INTO users (name, role, owner_id, password_hash, must_change) VALUES (?, ?, nullif(?, 0), '', FALSE) RETURNING id"), name, role, owner))
+	insert := s.DB.Writer.Rebind(`INSERT INTO users (name, role, owner_id, password_hash, must_change)
+		VALUES (?, ?, nullif(?, 0), '', FALSE) RETURNING id`)
+	ft.Check(s.T, s.DB.Writer.Get(&a.ID, insert, name, role, owner))
 	return ft.Must(s.AddToken(s.Ctx, a, core.Token{Name: "test"})).Secret
 }
 

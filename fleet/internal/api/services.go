@@ -27,12 +27,14 @@ func (r *routes) services() {
 	one(r, "GET /services/{id}", "Show a service", f.Service)
 	onOne(r, "DELETE /services/{id}", "Delete a service that has no version and no claim", f.DeleteService)
 	one(r, "GET /services/{id}/statistics", "Count a service's units by version, and its claims by status", f.Statistics)
-	route(r, "GET /services/{id}/versions", "List versions", func(ctx context.Context, a core.Actor, in *pageOf) (core.Page[core.Version], error) {
-		return f.Versions(ctx, a, in.ID, in.Paging)
-	})
-	route(r, "POST /services/{id}/versions", "Add a version", func(ctx context.Context, a core.Actor, in *byIDWith[core.Version]) (core.Version, error) {
-		return f.AddVersion(ctx, a, in.ID, in.Body.Label)
-	})
+	route(r, "GET /services/{id}/versions", "List versions",
+		func(ctx context.Context, a core.Actor, in *pageOf) (core.Page[core.Version], error) {
+			return f.Versions(ctx, a, in.ID, in.Paging)
+		})
+	route(r, "POST /services/{id}/versions", "Add a version",
+		func(ctx context.Context, a core.Actor, in *byIDWith[core.Version]) (core.Version, error) {
+			return f.AddVersion(ctx, a, in.ID, in.Body.Label)
+		})
 	onOne(r, "DELETE /versions/{id}", "Delete a version that no campaign has", f.DeleteVersion)
 	r.upload()
 

@@ -33,7 +33,8 @@ func (s *stream) Resolve(ctx huma.Context) []error {
 func (s *stream) upTo(limit int64, patience time.Duration, advice string) (io.Reader, error) {
 	s.left, s.patience = limit, patience
 	_ = controller(s.http).SetWriteDeadline(time.Time{}) // the answer is far off, and fits a socket's buffer
-	s.tooLarge = huma.NewError(http.StatusRequestEntityTooLarge, fmt.Sprintf("the file is larger than the limit of %d bytes; %s", limit, advice))
+	s.tooLarge = huma.NewError(http.StatusRequestEntityTooLarge,
+		fmt.Sprintf("the file is larger than the limit of %d bytes; %s", limit, advice))
 	if length, _ := strconv.ParseInt(s.http.Header("Content-Length"), 10, 64); length > limit { // with none, Read tells
 		return nil, s.tooLarge
 	}

@@ -17,9 +17,10 @@ func (r *routes) units() {
 	query(r, "GET /units", "List units", f.Units)
 	create(r, "POST /units", "Add a unit ahead of its device", f.AddUnit)
 	one(r, "GET /units/{id}", "Show a unit", f.Unit)
-	command(r, "PUT /units/{id}", "Set a unit's business user, schedule and zone", func(ctx context.Context, a core.Actor, in *byIDWith[core.UnitSettings]) error {
-		return f.SetUnit(ctx, a, in.ID, in.Body)
-	})
+	command(r, "PUT /units/{id}", "Set a unit's business user, schedule and zone",
+		func(ctx context.Context, a core.Actor, in *byIDWith[core.UnitSettings]) error {
+			return f.SetUnit(ctx, a, in.ID, in.Body)
+		})
 	onOne(r, "DELETE /units/{id}", "Forget a unit", f.DeleteUnit)
 	onOne(r, "POST /units/{id}/approve", "Approve or unblock a unit", f.ApproveUnit)
 	onOne(r, "POST /units/{id}/block", "Block a unit", f.BlockUnit)
@@ -52,9 +53,10 @@ func (r *routes) units() {
 
 	query(r, "GET /blacklist", "List the services that an OEM does not allow", f.Blacklist)
 	create(r, "POST /blacklist", "Put a service on the blacklist", f.AddBan)
-	command(r, "DELETE /blacklist/{oemId}/{serviceId}", "Take a service off the blacklist", func(ctx context.Context, a core.Actor, in *banPath) error {
-		return f.DeleteBan(ctx, a, in.OEM, in.Service)
-	})
+	command(r, "DELETE /blacklist/{oemId}/{serviceId}", "Take a service off the blacklist",
+		func(ctx context.Context, a core.Actor, in *banPath) error {
+			return f.DeleteBan(ctx, a, in.OEM, in.Service)
+		})
 }
 
 type replacement[ID, B any] struct {

@@ -144,7 +144,7 @@ func (w writer) artifact(ctx context.Context, f *core.Fleet, hash string) error 
 	} else if err != nil {
 		return err
 	}
-	defer content.Close() //nolint:errcheck // it was only read
+	defer content.Close()
 	out, err := w.create("artifacts/"+hash, zip.Store)
 	if err != nil {
 		return err

@@ -34,9 +34,8 @@ func (a Actor) owns(column string) where {
 
 // sees is owns, and is also true of a partner's rows.
 func (a Actor) sees(column string) where {
-	return where{}.andIf(a.Role != Admin, fmt.Sprintf(
-		"%s IN (SELECT oem_id FROM partners WHERE provider_id = %d UNION SELECT provider_id FROM partners WHERE oem_id = %[2]d UNION SELECT %[2]d)",
-		column, a.OwnerID))
+	return where{}.andIf(a.Role != Admin, fmt.Sprintf(`%s IN (SELECT oem_id FROM partners WHERE provider_id = %d
+		UNION SELECT provider_id FROM partners WHERE oem_id = %[2]d UNION SELECT %[2]d)`, column, a.OwnerID))
 }
 
 // ownerFor settles whose a new thing is. Only an admin has to say.

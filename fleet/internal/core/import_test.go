@@ -112,7 +112,8 @@ func importMany(w *ft.World, n int) {
 	added(w.ImportUnits(w.Ctx, w.OEM, core.Import{}, file("name", "u%d")))
 	added(w.ImportClaims(w.Ctx, w.OEM, core.Import{}, file("unit,name", "u%d,driver")))
 	added(w.ImportTags(w.Ctx, w.Provider, core.Import{}, file("service,unit,claim,tag", "app,u%d,driver,t%[1]d")))
-	again := ft.Must(w.ImportTags(w.Ctx, w.Provider, core.Import{}, strings.NewReader(exported(w, w.ExportTags, w.Provider, core.TagExport{}))))
+	tags := exported(w, w.ExportTags, w.Provider, core.TagExport{})
+	again := ft.Must(w.ImportTags(w.Ctx, w.Provider, core.Import{}, strings.NewReader(tags)))
 	ft.Want(w.T, "the export", again, core.Imported{Rows: int64(2 * n), Unchanged: int64(2 * n)})
 }
 

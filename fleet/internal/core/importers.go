@@ -89,7 +89,8 @@ func (im *unitImporter) write() error {
 		return err
 	}
 	changed, err := im.insertAll(insert+`ON CONFLICT (oem_id, name) DO UPDATE
-		SET business_user_id = excluded.business_user_id, schedule_id = excluded.schedule_id, timezone = excluded.timezone RETURNING id`, im.changed)
+		SET business_user_id = excluded.business_user_id, schedule_id = excluded.schedule_id, timezone = excluded.timezone
+		RETURNING id`, im.changed)
 	if im.News.Units = changed; err != nil {
 		return err
 	} else if err := forAll("u.id", added, im.welcome); err != nil {
@@ -116,7 +117,8 @@ type claimImporter struct {
 func (im *claimImporter) take(row sheet.Row, oem Owner) error {
 	unit, name := row.Get("unit"), row.Get("name")
 	id, err := im.units.id(im.change, oem, row, "unit")
-	if err := cmp.Or(checkName("unit", &unit), err, checkName("name", &name), im.once(row, "claim", [3]string{oem.Name, unit, name})); err != nil {
+	err = cmp.Or(checkName("unit", &unit), err, checkName("name", &name), im.once(row, "claim", [3]string{oem.Name, unit, name}))
+	if err != nil {
 		return err
 	}
 	_, exists, err := im.claims.find(im.change, oem.ID, unit+"/"+name)

@@ -21,7 +21,8 @@ const (
 )
 
 var users = listing{
-	"user", "u.id, u.name, u.role, u.must_change, coalesce(o.id, 0) AS owner_id, coalesce(o.kind, '') AS owner_kind, coalesce(o.name, '') AS owner_name",
+	"user", `u.id, u.name, u.role, u.must_change,
+		coalesce(o.id, 0) AS owner_id, coalesce(o.kind, '') AS owner_kind, coalesce(o.name, '') AS owner_name`,
 	"users u LEFT JOIN owners o ON o.id = u.owner_id", "u.id", map[string]string{"name": "u.name", "role": "u.role"},
 }
 

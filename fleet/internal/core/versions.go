@@ -73,7 +73,8 @@ func (f *Fleet) AddVersion(ctx context.Context, a Actor, service int64, label st
 		} else if err := cmp.Or(checkName("label", &label), checkModule(&s, label)); err != nil {
 			return err
 		}
-		if err := c.Get(ctx, &v, "INSERT INTO versions (service_id, label, created) VALUES (?, ?, ?) RETURNING *", service, label, c.now); err != nil {
+		err = c.Get(ctx, &v, "INSERT INTO versions (service_id, label, created) VALUES (?, ?, ?) RETURNING *", service, label, c.now)
+		if err != nil {
 			return explain(err, "version")
 		}
 		return c.audit(s.ProviderID, "version.add", "%s %s", s.Name, label)
@@ -178,7 +179,8 @@ func (f *Fleet) AddArtifact(ctx context.Context, a Actor, art Artifact, content 
 		} else if err := c.checkStored(art.SHA256); err != nil {
 			return err
 		}
-		return c.Get(ctx, &art.ID, "INSERT INTO artifacts (version_id, filename, arch, size, sha256, sha1, md5, signature) VALUES (?, ?, ?, ?, ?, ?, ?, ?) RETURNING id",
+		return c.Get(ctx, &art.ID, `INSERT INTO artifacts (version_id, filename, arch, size, sha256, sha1, md5, signature)
+			VALUES (?, ?, ?, ?, ?, ?, ?, ?) RETURNING id`,
 			art.VersionID, art.Filename, art.Arch, art.Size, art.SHA256, art.SHA1, art.MD5, art.Signature)
 	})
 	f.dropUnused(ctx, append(replaced, art.SHA256)...)

@@ -58,7 +58,7 @@ func TestRefusalsNameTheirCause(t *testing.T) {
 		"\xff\xfe\x00\x00":                  "UTF-32",
 		"\xff\xfen\x00a":                    "no character",
 		"Our units\nname\na":                `row 1: "Our units" is not a column`,
-		"name;busines\n":                    `"busines" is not a column`,
+		"name;customer\n":                   `"customer" is not a column`,
 		"businessUser\nx":                   "lacks the column name",
 		"name,Name\n":                       "name twice",
 		"name,businessUser\n\na":            "row 3: it ends before the column businessUser",
@@ -123,7 +123,8 @@ func FuzzRead(f *testing.F) {
 		rows, err := layout.Read(file, charset)
 		cells := cellsOf(rows)
 		// A guard can shield spaces from being trimmed, and it makes a row longer.
-		if err == nil && len(file) < maxLine/8 && !slices.ContainsFunc(cells, func(c string) bool { return c != strings.TrimFunc(c, invisible) }) {
+		padded := slices.ContainsFunc(cells, func(c string) bool { return c != strings.TrimFunc(c, invisible) })
+		if err == nil && len(file) < maxLine/8 && !padded {
 			roundTrip(t, cells)
 		}
 	})
