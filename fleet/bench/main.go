@@ -117,7 +117,11 @@ func report(database string, small, large *trial) (missed error) {
 		if f.met != nil && !f.met(before, f.value) {
 			f.target, missed = f.target+": MISSED", errors.Join(missed, fmt.Errorf("missed on %s: %s", database, f.name))
 		}
-		fmt.Fprintf(table, "%s\t%s\t%s\t%s\t%.1fx\t%s\n", f.name, f.unit, number(before), number(f.value), f.value/max(before, 1e-9), f.target)
+		growth := ""
+		if f.unit == "ms" {
+			growth = fmt.Sprintf("%.1fx", f.value/before)
+		}
+		fmt.Fprintln(table, strings.Join([]string{f.name, f.unit, number(before), number(f.value), growth, f.target}, "\t"))
 	}
 	return errors.Join(missed, table.Flush())
 }

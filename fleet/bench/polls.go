@@ -71,7 +71,8 @@ func dial(address string) (*line, error) {
 func (l *line) ask(u *sim.Unit, headers string) error {
 	l.out = l.out[:0]
 	for _, part := range []string{
-		"GET /" + rig.Tenant + "/controller/v1/", u.Name, " HTTP/1.1\r\nHost: fleet.example\r\nAuthorization: TargetToken ", u.Token, "\r\n", headers, "\r\n",
+		"GET /" + rig.Tenant + "/controller/v1/", u.Name,
+		" HTTP/1.1\r\nHost: fleet.example\r\nAuthorization: TargetToken ", u.Token, "\r\n", headers, "\r\n",
 	} {
 		l.out = append(l.out, part...)
 	}

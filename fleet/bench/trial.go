@@ -163,7 +163,8 @@ func (t *trial) campaigns() {
 			t.succeed(label)
 		}
 		t.note(timed(fmt.Sprintf("Start a %s campaign", c.kind), slices.Min(starts)).linear(),
-			timed("  the first time", starts[0]), timed("  judge its stage", slices.Min(verdicts)).linear(), timed("  judge it, and look for new units", slices.Min(sweeps)).linear())
+			timed("  the first time", starts[0]), timed("  judge its stage", slices.Min(verdicts)).linear(),
+			timed("  judge it, and look for new units", slices.Min(sweeps)).linear())
 	}
 }
 

@@ -112,7 +112,9 @@ func (d *demo) run(ctx context.Context) error {
 
 // crowds shares the simulated units among three business users.
 func (d *demo) crowds(server *rig.Server) (all []*sim.Crowd) {
-	for i, kind := range []struct{ businessUser, prefix string }{{"City buses", "bus"}, {"Harbour cranes", "crane"}, {"Parcel vans", "van"}} {
+	for i, kind := range []struct{ businessUser, prefix string }{
+		{"City buses", "bus"}, {"Harbour cranes", "crane"}, {"Parcel vans", "van"},
+	} {
 		id := rig.Call[core.BusinessUser](d.Operator, "POST /business-users", core.BusinessUser{OEMID: d.OEM, Name: kind.businessUser}).ID
 		all = append(all, sim.New(sim.Config{
 			URLs: []string{server.Tenant()}, Provisioning: d.NewProvisioningToken(kind.businessUser, id),

@@ -113,7 +113,8 @@ func TestAgentKeepsItsScheduleExceptForACriticalUpdate(t *testing.T) {
 	schedule := func(name string, from time.Duration) {
 		start := time.Now().UTC().Add(from)
 		hours := start.Format("15:04-") + start.Add(2*time.Hour).Format("15:04")
-		id := rig.Call[core.Schedule](s.Operator, "POST /schedules", core.Schedule{OEMID: s.OEM, Name: name, Timetable: hours, InUTC: true}).ID
+		id := rig.Call[core.Schedule](s.Operator, "POST /schedules",
+			core.Schedule{OEMID: s.OEM, Name: name, Timetable: hours, InUTC: true}).ID
 		s.Do(fmt.Sprint("PUT /units/", s.units[0].ID), core.UnitSettings{ScheduleID: id})
 	}
 	schedule("later", 6*time.Hour)
@@ -138,7 +139,8 @@ func TestAgentRemovesAServiceAndTellsItsInventory(t *testing.T) {
 	awaitInventory := func(want string) {
 		s.Await(func() error {
 			var got string
-			for _, group := range rig.Call[core.Inventory](s.Operator, fmt.Sprintf("GET /units/%d/inventory", s.units[0].ID), nil).Software {
+			inventory := rig.Call[core.Inventory](s.Operator, fmt.Sprintf("GET /units/%d/inventory", s.units[0].ID), nil)
+			for _, group := range inventory.Software {
 				for _, module := range group.Modules {
 					got += fmt.Sprint(group.Type, " ", module.Name, " ", module.Version)
 				}

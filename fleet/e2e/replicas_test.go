@@ -56,7 +56,8 @@ func TestKilledReplicaLosesNoReportAndRepeatsNoStage(t *testing.T) {
 			fates = append(fates, fmt.Sprint(d.Verdict, " ", d.Stage, " of ", d.Figures.Total))
 		}
 	}
-	want(t, o, "decisions", fates, []string{"started 1 of 0", "advanced 1 of 30", "advanced 2 of 30", "advanced 3 of 30", "finished 4 of 30"})
+	want(t, o, "decisions", fates,
+		[]string{"started 1 of 0", "advanced 1 of 30", "advanced 2 of 30", "advanced 3 of 30", "finished 4 of 30"})
 	o.Await(func() error { // an alert follows its report
 		var stored core.Figures
 		for _, g := range o.Campaign(id).Groups {

@@ -30,14 +30,14 @@ func (b board) run(dir, script string) {
 	ft.Check(b.t, err)
 }
 
-func newBoard(t *testing.T, tenantless, token string) board {
+func newBoard(t *testing.T, url, token string) board {
 	b := board{t, t.TempDir()}
 	b.run(b.dir, `openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -keyout key.pem -out cert.pem -subj /CN=test \
 		-addext keyUsage=digitalSignature -addext extendedKeyUsage=emailProtection`)
 	settings := fmt.Sprintf(`globals: { public-key-file = "/tmp/cert.pem"; };
 		identify: ({ name = "board"; value = "test"; });
 		suricatta: { url = %q; tenant = %q; id = "board-1"; targettoken = %q; polldelay = 1; initial-report-resend-period = 1; };`,
-		tenantless, rig.Tenant, token)
+		url, rig.Tenant, token)
 	ft.Check(t, os.WriteFile(filepath.Join(b.dir, "swupdate.cfg"), []byte(settings), 0o600))
 	return b
 }
@@ -45,10 +45,12 @@ func newBoard(t *testing.T, tenantless, token string) board {
 // boot starts SWUpdate. The options of its suricatta say how the last update has turned out.
 func (b board) boot(options string) *rig.Process {
 	b.t.Helper()
-	cmd := exec.Command("sh", "-ec", `mount --bind "$0" /tmp; exec swupdate -l 4 -f /tmp/swupdate.cfg -B none -H test:1 -u "$1"`, b.dir, options)
+	cmd := exec.Command("sh", "-ec",
+		`mount --bind "$0" /tmp; exec swupdate -l 4 -f /tmp/swupdate.cfg -B none -H test:1 -u "$1"`, b.dir, options)
 	cmd.SysProcAttr = &syscall.SysProcAttr{
 		Cloneflags: syscall.CLONE_NEWUSER, Unshareflags: syscall.CLONE_NEWNS,
-		UidMappings: []syscall.SysProcIDMap{{HostID: os.Getuid(), Size: 1}}, GidMappings: []syscall.SysProcIDMap{{HostID: os.Getgid(), Size: 1}},
+		UidMappings: []syscall.SysProcIDMap{{HostID: os.Getuid(), Size: 1}},
+		GidMappings: []syscall.SysProcIDMap{{HostID: os.Getgid(), Size: 1}},
 	}
 	p, err := rig.Start(cmd, filepath.Join(b.t.TempDir(), "swupdate.log"))
 	ft.Check(b.t, err)

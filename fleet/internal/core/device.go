@@ -51,8 +51,9 @@ func (f *Fleet) Report(ctx context.Context, unit int64, fb Feedback) error {
 		case state == Withdrawn && a.State != Canceling: // nobody here asked for that
 			state = Failed
 		}
-		err = c.exec(`UPDATE actions SET state = ?, keeps_going = keeps_going OR ?, detail = CASE WHEN run_failed OR ? THEN detail ELSE ? END,
-			updated = ? WHERE id = ?`, state, fb.KeepsGoing, fb.Detail == "" && state != Succeeded, tidy(fb.Detail, maxDetail), c.now, fb.Action)
+		err = c.exec(`UPDATE actions SET state = ?, keeps_going = keeps_going OR ?,
+			detail = CASE WHEN run_failed OR ? THEN detail ELSE ? END, updated = ? WHERE id = ?`,
+			state, fb.KeepsGoing, fb.Detail == "" && state != Succeeded, tidy(fb.Detail, maxDetail), c.now, fb.Action)
 		if err != nil || state == a.State {
 			return err
 		}

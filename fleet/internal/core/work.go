@@ -29,7 +29,8 @@ type Work struct {
 }
 
 // A unit's own schedule comes first, then the campaign's, then its business user's.
-var workQuery = `SELECT a.id, a.unit_id, a.state, a.keeps_going, a.service_id, s.software_type, s.name, a.campaign_id IS NULL AS remove, u.timezone,
+var workQuery = `SELECT a.id, a.unit_id, a.state, a.keeps_going, a.service_id, s.software_type, s.name,
+		a.campaign_id IS NULL AS remove, u.timezone,
 		coalesce(v.id, 0) AS version_id, coalesce(v.label, '') AS version, coalesce(k.kind = 'critical', FALSE) AS critical,
 		k.id IS NOT NULL AND (k.state = 'paused' OR NOT (` + allowed("a.service_id") + `)) AS held,
 		coalesce(h.timetable, '') AS timetable, coalesce(h.in_utc, FALSE) AS in_utc, coalesce(h.holds_critical, FALSE) AS holds_critical
@@ -82,7 +83,8 @@ type Standing struct {
 
 // Standings is Next for many at once. It leaves out those that are no longer approved.
 func (f *Fleet) Standings(ctx context.Context, units []int64) (all []Standing, err error) {
-	err = f.DB.Select(ctx, &all, "SELECT id, token_hash, last_seen, attributes FROM units WHERE state = ? AND id IN "+db.In(units), Approved)
+	err = f.DB.Select(ctx, &all,
+		"SELECT id, token_hash, last_seen, attributes FROM units WHERE state = ? AND id IN "+db.In(units), Approved)
 	if err != nil {
 		return nil, err
 	}

@@ -80,12 +80,13 @@ func (d *DB) openSQLite(path string) (err error) {
 	}
 	// A report is acknowledged once it is committed, so each commit is synced.
 	name := (&url.URL{Scheme: "file", Path: path}).String() +
-		"?_pragma=busy_timeout(30000)&_pragma=journal_mode(WAL)&_pragma=synchronous(FULL)&_pragma=foreign_keys(ON)&_pragma=cache_size(-16000)"
-	if d.Writer, err = sqlx.Open("sqlite", name+"&_txlock=immediate"); err != nil {
+		"?_pragma=busy_timeout(30000)&_pragma=journal_mode(WAL)&_pragma=synchronous(FULL)&_pragma=foreign_keys(ON)"
+	// The writer has most of the cache, since each commit empties those of the readers.
+	if d.Writer, err = sqlx.Open("sqlite", name+"&_pragma=cache_size(-56000)&_txlock=immediate"); err != nil {
 		return err
 	}
 	d.Writer.SetMaxOpenConns(1)
-	if d.readers, err = sqlx.Open("sqlite", name+"&_pragma=query_only(ON)"); err != nil {
+	if d.readers, err = sqlx.Open("sqlite", name+"&_pragma=cache_size(-4000)&_pragma=query_only(ON)"); err != nil {
 		return err
 	}
 	d.readers.SetMaxOpenConns(4)

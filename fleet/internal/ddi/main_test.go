@@ -177,6 +177,6 @@ func (d *device) longPoll(seconds int) <-chan reply {
 }
 
 func feedback(execution, finished string) string {
-	return fmt.Sprintf(`{"id":1,"time":"x","status":{"execution":%q,"result":{"finished":%q,"progress":{"cnt":9,"of":0}},"details":["a","b"]}}`,
-		execution, finished)
+	return fmt.Sprintf(`{"id":1,"time":"x","status":{"execution":%q,`+
+		`"result":{"finished":%q,"progress":{"cnt":9,"of":0}},"details":["a","b"]}}`, execution, finished)
 }

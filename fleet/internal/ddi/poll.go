@@ -41,7 +41,8 @@ func answerFor(u *unit, r *http.Request) answer {
 }
 
 func (p *polls) etag(a answer) string {
-	return `"` + p.sleep + "-" + strconv.FormatInt(a.action, 10) + strconv.FormatBool(a.cancel)[:1] + strconv.FormatBool(a.wantsAttributes)[:1] + `"`
+	return `"` + p.sleep + "-" + strconv.FormatInt(a.action, 10) +
+		strconv.FormatBool(a.cancel)[:1] + strconv.FormatBool(a.wantsAttributes)[:1] + `"`
 }
 
 // body is written by hand, since idle polls are nearly all of a server's requests.

@@ -80,8 +80,8 @@ func TestIdlePollsReadNothingAndKeepAUnitOnlineWithFewWrites(t *testing.T) {
 			d.poll()
 		}
 		ft.Check(t, s.handler.Flush(s.Ctx))
-		ft.Want(t, "polls, reads and writes", []float64{s.metric("polls_total"), s.metric("unit_reads_total"), s.metric("last_seen_writes_total")},
-			[]float64{100, 1, 0})
+		ft.Want(t, "polls, reads and writes",
+			[]float64{s.metric("polls_total"), s.metric("unit_reads_total"), s.metric("last_seen_writes_total")}, []float64{100, 1, 0})
 		for range 20 {
 			s.Pass(s.Config.PollInterval * 11 / 10)
 			ft.Want(t, "online just before a late poll", ft.Must(s.Unit(s.Ctx, s.OEM, d.id)).Online, true)
@@ -113,7 +113,8 @@ func TestWindowIsKeptForAClientThatCannot(t *testing.T) {
 		s.Release("1", core.NewCampaign{Kind: core.SemiManual, Tag: "all"})
 		s.Tick()
 		_, chunk := agent.fetch()
-		ft.Want(t, "metadata", chunk.Metadata, []ddi.Pair{{Key: "timetable", Value: "13:10-13:20"}, {Key: "timezone", Value: "Europe/Berlin"}})
+		ft.Want(t, "metadata", chunk.Metadata,
+			[]ddi.Pair{{Key: "timetable", Value: "13:10-13:20"}, {Key: "timezone", Value: "Europe/Berlin"}})
 		for _, open := range []bool{false, true, false} {
 			ft.Want(t, "linked at "+s.Clock().String(), other.poll().DeploymentBase.Href != "", open)
 			s.Pass(10 * time.Minute)

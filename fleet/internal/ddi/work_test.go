@@ -19,7 +19,8 @@ func TestDeploymentFromItsLinkToItsRemoval(t *testing.T) {
 		d := s.agent("unit")
 		s.launch("1", core.Critical)
 		href, file := d.poll().DeploymentBase.Href, d.base+"/softwaremodules/1/artifacts/my%20app%231.swu"
-		exact := fmt.Sprintf(`{"id":"1","deployment":{"download":"forced","update":"forced","chunks":[{"part":"pkg","name":"app","version":"1",`+
+		exact := fmt.Sprintf(`{"id":"1","deployment":{"download":"forced","update":"forced",`+
+			`"chunks":[{"part":"pkg","name":"app","version":"1",`+
 			`"artifacts":[{"filename":"my app#1.swu","size":10,"hashes":{"sha1":"%x","md5":"%x","sha256":"%x"},`+
 			`"_links":{"download":{"href":"%s"},"download-http":{"href":"%[4]s"}}}],`+
 			`"metadata":[{"key":"critical","value":"true"},{"key":"signature","value":"untrusted comment: a\nb\n"}]}]}}`+"\n",
@@ -27,7 +28,8 @@ func TestDeploymentFromItsLinkToItsRemoval(t *testing.T) {
 		for range 2 {
 			ft.Want(t, "deployment", d.want(200, "GET", href, "").body, exact)
 		}
-		if body := d.want(200, "GET", href, "", "X-Forwarded-Proto: https").body; strings.Contains(body, "http:") || strings.Contains(body, "-http") {
+		body := d.want(200, "GET", href, "", "X-Forwarded-Proto: https").body
+		if strings.Contains(body, "http:") || strings.Contains(body, "-http") {
 			t.Errorf("behind a proxy with TLS: %s", body)
 		}
 
@@ -45,7 +47,8 @@ func TestDeploymentFromItsLinkToItsRemoval(t *testing.T) {
 		s.wantAction(d, core.Succeeded, "Failed to run: crashed")
 		ft.Must(s.Dissociate(s.Ctx, s.Provider, s.App.ID, core.Selection{Filter: &core.InstanceFilter{}}))
 		_, chunk := d.fetch()
-		ft.Want(t, "removal", chunk, ddi.Chunk{Part: "pkg", Name: "app", Artifacts: []ddi.Artifact{}, Metadata: []ddi.Pair{{Key: "action", Value: "remove"}}})
+		ft.Want(t, "removal", chunk,
+			ddi.Chunk{Part: "pkg", Name: "app", Artifacts: []ddi.Artifact{}, Metadata: []ddi.Pair{{Key: "action", Value: "remove"}}})
 	})
 }
 
@@ -115,7 +118,8 @@ func TestOneDeviceCannotReachAnothersWork(t *testing.T) {
 		work, chunk := owner.fetch()
 		neighbour := s.agent("neighbour")
 		// One of another OEM has the same name.
-		pass := ft.Must(s.AddProvisioningToken(s.Ctx, s.NewOwner(core.OEM, "rival"), core.ProvisioningToken{Token: core.Token{Name: "factory"}}))
+		pass := ft.Must(s.AddProvisioningToken(s.Ctx, s.NewOwner(core.OEM, "rival"),
+			core.ProvisioningToken{Token: core.Token{Name: "factory"}}))
 		namesake := &device{site: s, base: strings.Replace(owner.base, "acme", "rival", 1), token: "the-token-of-the-namesake"}
 		namesake.poll("X-Provisioning-Token: " + pass.Secret)
 
@@ -130,7 +134,8 @@ func TestOneDeviceCannotReachAnothersWork(t *testing.T) {
 		try([3]string{"GET", work}, [3]string{"GET", chunk.Artifacts[0].Links.Download.Href},
 			[3]string{"POST", work + "/feedback", feedback("closed", "failure")})
 		for _, call := range [][3]string{
-			{"GET", ""}, {"PUT", "/configData", "{}"}, {"PUT", "/inventory", `{"softwareList":[]}`}, {"POST", "/runFailure", `{"name":"app"}`},
+			{"GET", ""}, {"PUT", "/configData", "{}"}, {"PUT", "/inventory", `{"softwareList":[]}`},
+			{"POST", "/runFailure", `{"name":"app"}`},
 		} {
 			neighbour.want(401, call[0], owner.base+call[1], call[2])
 		}
