@@ -81,8 +81,8 @@ func (d *DB) openSQLite(path string) (err error) {
 	// A report is acknowledged once it is committed, so each commit is synced.
 	name := (&url.URL{Scheme: "file", Path: path}).String() +
 		"?_pragma=busy_timeout(30000)&_pragma=journal_mode(WAL)&_pragma=synchronous(FULL)&_pragma=foreign_keys(ON)"
-	// The writer has most of the cache, since each commit empties those of the readers.
-	if d.Writer, err = sqlx.Open("sqlite", name+"&_pragma=cache_size(-56000)&_txlock=immediate"); err != nil {
+	// The writer has most of the cache, since each commit empties those of the readers. A cache takes about twice its size.
+	if d.Writer, err = sqlx.Open("sqlite", name+"&_pragma=cache_size(-24000)&_txlock=immediate"); err != nil {
 		return err
 	}
 	d.Writer.SetMaxOpenConns(1)

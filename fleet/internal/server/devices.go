@@ -9,7 +9,7 @@ import (
 )
 
 // softMemory has the collector work harder while thousands of polls are held, where it would let the heap double.
-const softMemory = 320 << 20
+const softMemory = 300 << 20
 
 // withDevices serves the requests of devices, and leaves all others to next.
 func (s *Server) withDevices(c Config, next http.Handler) http.Handler {
