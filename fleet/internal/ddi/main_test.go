@@ -68,9 +68,9 @@ func (s *site) awaitMetric(name string, want float64) {
 
 const content = "0123456789"
 
-// launch releases a version of App that has one artifact, and returns the campaign.
-func (s *site) launch(label string, kind core.Kind) core.Campaign {
-	version := ft.Must(s.AddVersion(s.Ctx, s.Provider, s.App.ID, label))
+// launch releases version 1 of App, which has one artifact, and returns the campaign.
+func (s *site) launch(kind core.Kind) core.Campaign {
+	version := ft.Must(s.AddVersion(s.Ctx, s.Provider, s.App.ID, "1"))
 	file := core.Artifact{VersionID: version.ID, Filename: "my app#1.swu", Signature: "untrusted comment: a\nb\n"}
 	ft.Must(s.AddArtifact(s.Ctx, s.Provider, file, strings.NewReader(content)))
 	k := ft.Must(s.AddCampaign(s.Ctx, s.Provider, core.NewCampaign{ServiceID: s.App.ID, Kind: kind}))

@@ -64,7 +64,7 @@ func TestOnlyTheAgentsWorkWaitsForItsAttributes(t *testing.T) {
 	onBoth(t, func(t *testing.T, s *site) {
 		const agent = "User-Agent: sm-agent/1.0.0"
 		d := s.other("unit")
-		s.launch("1", core.Critical)
+		s.launch(core.Critical)
 		attributes, work := ddi.Link{Href: d.base + "/configData"}, ddi.Link{Href: d.base + "/deploymentBase/1"}
 		ft.Want(t, "another client", d.poll(), links{ConfigData: attributes, DeploymentBase: work})
 		ft.Want(t, "the agent", d.poll(agent), links{ConfigData: attributes})
@@ -131,7 +131,7 @@ func TestLongPoll(t *testing.T) {
 		s.awaitMetric("held_polls", 1)
 		ft.Check(t, s.SetUnit(s.Ctx, s.OEM, d.id, core.UnitSettings{Timezone: "UTC"})) // news that changes nothing
 		s.awaitMetric("unit_reads_total", 2)
-		s.launch("1", core.Critical)
+		s.launch(core.Critical)
 		ft.Want(t, "with work", (<-answer).links().DeploymentBase.Href, d.base+"/deploymentBase/1")
 
 		answer = d.longPoll(50)
@@ -149,7 +149,7 @@ func TestLongPollsThatAreWokenTogetherEachGetTheirOwn(t *testing.T) {
 			answers[d] = d.longPoll(50)
 		}
 		s.awaitMetric("held_polls", 20)
-		k := s.launch("1", core.Critical)
+		k := s.launch(core.Critical)
 		for d, answer := range answers {
 			d.want(200, "GET", (<-answer).links().DeploymentBase.Href, "")
 		}

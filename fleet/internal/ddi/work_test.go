@@ -17,7 +17,7 @@ import (
 func TestDeploymentFromItsLinkToItsRemoval(t *testing.T) {
 	onBoth(t, func(t *testing.T, s *site) {
 		d := s.agent("unit")
-		s.launch("1", core.Critical)
+		s.launch(core.Critical)
 		href, file := d.poll().DeploymentBase.Href, d.base+"/softwaremodules/1/artifacts/my%20app%231.swu"
 		exact := fmt.Sprintf(`{"id":"1","deployment":{"download":"forced","update":"forced",`+
 			`"chunks":[{"part":"pkg","name":"app","version":"1",`+
@@ -55,7 +55,7 @@ func TestDeploymentFromItsLinkToItsRemoval(t *testing.T) {
 func TestRangedDownloads(t *testing.T) {
 	onBoth(t, func(t *testing.T, s *site) {
 		d := s.agent("unit")
-		s.launch("1", core.Critical)
+		s.launch(core.Critical)
 		_, chunk := d.fetch()
 		file := chunk.Artifacts[0].Links.Download.Href
 		head := d.want(200, "HEAD", file, "").header
@@ -75,7 +75,7 @@ func TestRangedDownloads(t *testing.T) {
 func TestCancellation(t *testing.T) {
 	onBoth(t, func(t *testing.T, s *site) {
 		quick, late := s.agent("quick"), s.agent("late")
-		k := s.launch("1", core.Critical)
+		k := s.launch(core.Critical)
 		quickWork, _ := quick.fetch()
 		lateWork, _ := late.fetch()
 		href := strings.Replace(quickWork, "deploymentBase", "cancelAction", 1)
@@ -112,9 +112,9 @@ func TestDeviceThatHasRefusedToCancelIsNotAskedAgain(t *testing.T) {
 }
 
 func TestOneDeviceCannotReachAnothersWork(t *testing.T) {
-	onBoth(t, func(t *testing.T, s *site) {
+	onBoth(t, func(_ *testing.T, s *site) {
 		owner := s.agent("owner")
-		k := s.launch("1", core.Regular)
+		k := s.launch(core.Regular)
 		work, chunk := owner.fetch()
 		neighbour := s.agent("neighbour")
 		// One of another OEM has the same name.
@@ -152,7 +152,7 @@ func TestOneDeviceCannotReachAnothersWork(t *testing.T) {
 func TestBadBodiesAreNamedAndChangeNothing(t *testing.T) {
 	onBoth(t, func(t *testing.T, s *site) {
 		d := s.agent("unit")
-		s.launch("1", core.Critical)
+		s.launch(core.Critical)
 		work, _ := d.fetch()
 		for _, c := range []struct {
 			status                      int
