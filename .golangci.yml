@@ -23,7 +23,7 @@ linters:
         - (*os.File).Close
         - (*os.Root).Close
         - (net.Conn).Close
-        - (*net.UnixConn).Close
+        - (*net.conn).Close
         - (net.Listener).Close
         - fmt.Fprint
         - fmt.Fprintf

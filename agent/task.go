@@ -56,11 +56,10 @@ func (t *task) run(ctx context.Context) (proto.Result, error) {
 	if err == nil {
 		err = u.download(ctx)
 	}
-	if err == nil {
-		err = t.commit(ctx)
-	}
-	if err == nil {
-		err = u.install()
+	if err == nil && !u.endsWithSwitch() {
+		if err = t.commit(ctx); err == nil {
+			err = u.install()
+		}
 	}
 	if !unfinished(err) {
 		u.supersede()

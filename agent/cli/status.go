@@ -89,17 +89,17 @@ func (in *invocation) events() error {
 	if err != nil {
 		return usagef("--after takes the number of an event")
 	}
-	show := func(e *proto.Event) error {
+	show := func(e *proto.Event) (err error) {
 		switch {
 		case in.has("json"):
-			fmt.Printf("%s\n", proto.MarshalEvent(e))
+			_, err = fmt.Printf("%s\n", proto.MarshalEvent(e))
 		case e.Type == proto.EventsMissed:
 			printLine("(%d events are no longer kept)", e.Count)
 		default:
 			printLine("%d %s %s", e.Seq, e.Time.Format("2006-01-02T15:04:05Z"), describe(*e))
 		}
 		after = max(after, uint64(e.Seq))
-		return nil
+		return err
 	}
 	take := func(line jsonx.Object) error {
 		e, err := proto.ParseEvent(line.Value)

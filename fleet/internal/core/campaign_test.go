@@ -179,6 +179,12 @@ func TestManualUpdateIsFilledAndThenTriggered(t *testing.T) {
 		id := w.Release("1", core.NewCampaign{Kind: core.Manual}).ID
 		ft.Must(w.SetMembers(w.Ctx, w.Provider, id, named(""), true))
 		ft.Must(w.SetMembers(w.Ctx, w.Provider, id, named("unit-0"), false))
+		rival := w.NewOwner(core.Provider, "rival")
+		ft.Must(w.AddPartner(w.Ctx, w.OEM, core.Partner{Provider: "rival"}))
+		ft.Must(w.Associate(w.Ctx, rival, ft.Must(w.AddService(w.Ctx, rival, core.Service{Name: "theirs"})).ID, named("")))
+		members := core.InstanceQuery{InstanceFilter: core.InstanceFilter{MemberOf: id}}
+		ft.Want(t, "members", ft.Must(w.Instances(w.Ctx, w.Provider, members)).Total, 3)
+		ft.Want(t, "members that another provider sees", ft.Must(w.Instances(w.Ctx, rival, members)).Total, 0)
 		ft.Want(t, "enabled before it is triggered", wantCampaign(w, id, core.New, 0, "picked").Groups[0].Enabled, false)
 		ft.Want(t, "served before", len(w.Poll(devices, core.Succeeded)), 0)
 		ft.Want(t, "its reach", steer(w, id, core.Start).Units, 3)

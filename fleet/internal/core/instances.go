@@ -53,7 +53,9 @@ type InstanceFilter struct {
 	NotMemberOf int64  `json:"notMemberOf,omitempty" query:"notMemberOf"`
 }
 
-const isMember = "EXISTS (SELECT 1 FROM members WHERE campaign_id = ? AND claim_id = i.claim_id)"
+// isMember is false for a campaign of another service, which may be another provider's.
+const isMember = `EXISTS (SELECT 1 FROM members m JOIN campaigns mk ON mk.id = m.campaign_id
+	WHERE m.campaign_id = ? AND m.claim_id = i.claim_id AND mk.service_id = i.service_id)`
 
 func (f *Fleet) instancesWhere(a Actor, q InstanceFilter) where {
 	return f.claimsWhere(a, q.ClaimFilter).andIf(q.Tag != "", "i.tag = ?", tidy(q.Tag, maxName)).
