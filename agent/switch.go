@@ -65,7 +65,9 @@ func (u *update) afterSwitch() error {
 
 // endsWithSwitch reports whether nothing is left after the switch. The record
 // must then stay as it is: as a running one, a power cut would make a failure of it.
-func (u *update) endsWithSwitch() bool { return u.record.Phase == fsstate.Switching && len(u.groups) == 0 }
+func (u *update) endsWithSwitch() bool {
+	return u.record.Phase == fsstate.Switching && len(u.groups) == 0
+}
 
 func (u *update) blameSelf(err error) error {
 	skip := u.done

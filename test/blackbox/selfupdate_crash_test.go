@@ -72,3 +72,14 @@ func wantTrueSelfUpdate(u *updatable, version string) {
 	want(t, "b was installed at most once", u.Agent.CountCalls("pkg install") <= 1, true)
 	wantWorking(t, u.Device)
 }
+
+func TestKillAfterTheSwitchLeavesASelfUpdateSuccessful(t *testing.T) {
+	u := newUpdatable(t)
+	u.plugin.On("list", `if grep -q 'self-update committed' "$home/../agent.log" && mkdir "$home/once"; then kill -KILL "$PPID"; fi`)
+	group := u.later("2.0.0")
+	u.Start()
+	u.Send(rig.Update, rig.UpdateRequest(7, group))
+	u.Agent.Wait()
+	u.Agent.Start()
+	wantSuccess(t, u.Final(rig.Update, 7), "pkg: base=1; sm-agent: sm-agent=2.0.0")
+}
