@@ -86,7 +86,7 @@ lint: $(LINT)
 	go mod tidy -diff
 	go -C test mod tidy -diff
 	go -C fleet mod tidy -diff
-	shellcheck .ci/run $$(find . -name '*.*sh' -not -path './vendor/*' -not -path './.git/*')
+	shellcheck .ci/run $$(find . '(' -name '*.sh' -o -name '*.bash' ')' -not -path './vendor/*' -not -path './.git/*')
 
 nfpm:
 	@scripts/nfpm.sh --version >/dev/null
