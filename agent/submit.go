@@ -42,6 +42,9 @@ type Request struct {
 	// Local is for requesters on the device itself. They may give file:// URLs,
 	// and need no release in manual mode.
 	Local bool
+	// Again says that the network, and not the requester, may be repeating it. If it
+	// has ended, only its result is sent: "executing" would read as a new start.
+	Again bool
 	// Receipt asks for a report of proto.Scheduled once the request is recorded.
 	Receipt bool
 	// Begun says that some agent has taken the request up before. A change is then
@@ -127,6 +130,7 @@ func (p *Port) acceptLocked(record *fsstate.Record, req *Request) error {
 		p.refuseLocked(record, "The operation was begun earlier, and this agent has no record of it: its outcome is unknown")
 		return nil
 	}
+	j.begun = req.Again && j.verdict != nil
 	inProgress := func(o *job) bool { return o.port == p && o.installs() && (!o.idle() || e.obstacleLocked(o) == "") }
 	if req.IgnoreIfBusy && j.installs() && !j.critical && slices.ContainsFunc(e.jobs, inProgress) {
 		return ErrBusy

@@ -74,7 +74,7 @@ func (f *front) handle(m mqtt.Message) {
 		logx.Debugf("%s: %v is left to te: thin-edge.io's mapper copies its commands here, for older agents", name, &op)
 		return
 	}
-	_, err := f.port.Submit(agent.Request{Operation: op, Invalid: invalid, IgnoreIfBusy: !f.host.Settings.QueueWhenBusy})
+	_, err := f.port.Submit(agent.Request{Operation: op, Invalid: invalid, Again: m.Again, IgnoreIfBusy: !f.host.Settings.QueueWhenBusy})
 	if err != nil {
 		logx.Warnf("%s: %v is ignored: %v", name, &op, err)
 	}
