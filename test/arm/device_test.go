@@ -53,6 +53,7 @@ func newDevice(t *testing.T, b build) *device {
 	broker := rig.NewBroker(t)
 	broker.Start()
 	d.mapper = &rig.Device{Client: rig.NewClient(t, broker.Addr, rig.AgentTopics...)}
+	d.mapper.Patience = patience // a list can wait for a whole self-update that is resumed
 	web := rig.NewWeb(t, func(w http.ResponseWriter, r *http.Request) {
 		file, found := d.files.Load(r.URL.Path)
 		if !found {

@@ -20,7 +20,7 @@ import (
 )
 
 // patience bounds each wait for the guest, whose CPU is emulated.
-const patience = 2 * time.Minute
+const patience = 5 * time.Minute
 
 // alarming matches what neither the kernel nor the agent may ever say.
 var alarming = regexp.MustCompile(`Kernel panic|oom-killer|Out of memory|EXT4-fs error|I/O error|^panic: |^fatal error: `)

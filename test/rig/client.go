@@ -1,6 +1,7 @@
 package rig
 
 import (
+	"cmp"
 	"crypto/rand"
 	"fmt"
 	"net"
@@ -22,6 +23,9 @@ type Message struct {
 // Client is an MQTT client that records what it gets, in order. Its session is
 // persistent, so it misses nothing that the broker keeps.
 type Client struct {
+	// Patience, if set, bounds a wait for a message in place of the rig's.
+	Patience time.Duration
+
 	t        T
 	addr, id string
 	filters  []string
@@ -99,7 +103,8 @@ func (c *Client) Messages(prefix string) []Message {
 // It returns at once, so the next request can follow as closely as a mapper's does.
 func (c *Client) Take(what string, match func(Message) bool) Message {
 	c.t.Helper()
-	deadline := time.After(Patience)
+	patience := cmp.Or(c.Patience, Patience)
+	deadline := time.After(patience)
 	for next := 0; ; {
 		for messages := c.messages.all(); next < len(messages); next++ {
 			if !c.taken[next] && match(messages[next]) {
@@ -110,7 +115,7 @@ func (c *Client) Take(what string, match func(Message) bool) Message {
 		select {
 		case <-c.arrived:
 		case <-deadline:
-			c.t.Fatalf("waited %v for %s", Patience, what)
+			c.t.Fatalf("waited %v for %s", patience, what)
 		}
 	}
 }
