@@ -8,6 +8,7 @@ import (
 	"os"
 	"runtime"
 	"slices"
+	"time"
 
 	"sm-agent/test/rig"
 )
@@ -19,7 +20,9 @@ var measurements = []struct {
 }{
 	{"size", "Size of the binary", size},
 	{"idle", "Resident memory when idle", idle},
-	{"agents", "The agent beside tedge-agent, on the same te/ requests", agents},
+	{"agents", "Memory and latency beside tedge-agent, on the same te/ requests", agents},
+	{"quiet", "What an idle agent does", quiet},
+	{"writes", "What an operation writes", writes},
 	{"cloud", "A Cumulocity device, beside thin-edge.io's three processes", cloud},
 	{"steady", "Memory after many operations", steady},
 	{"lists", "Long lists", lists},
@@ -80,3 +83,12 @@ func (r *report) judge(what, figure, target string, met bool) {
 func mib(bytes int64) string { return fmt.Sprintf("%.2f MiB", float64(bytes)/(1<<20)) }
 
 func ratio(a, b int64) string { return fmt.Sprintf("%.2fx", float64(a)/float64(b)) }
+
+func middle[V int64 | time.Duration](all []V) V {
+	slices.Sort(all)
+	return all[len(all)/2]
+}
+
+func ms(d int64) string { return fmt.Sprintf("%.1f ms", float64(d)/1e6) }
+
+func whole(n int64) string { return fmt.Sprint(n) }
