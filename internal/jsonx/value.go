@@ -36,6 +36,9 @@ func (v Value) Text() string {
 	if !v.IsString() {
 		return ""
 	}
+	if bytes.IndexByte(v, '\\') < 0 {
+		return string(v[1 : len(v)-1])
+	}
 	return string(v.mendSurrogates().decode().GetStringBytes())
 }
 
@@ -123,6 +126,9 @@ func (v Value) Get(key string) Value {
 
 // IsKey reports whether the string v spells key, letter case and outer spaces aside.
 func (v Value) IsKey(key string) bool {
+	if first := v[1]; first >= 'a' && first <= 'z' && key != "" && first != key[0]|0x20 {
+		return false // the usual case, and reading a module asks it some twenty times
+	}
 	if bytes.IndexByte(v, '\\') >= 0 {
 		return strings.EqualFold(strings.TrimSpace(v.Text()), key)
 	}
@@ -132,7 +138,9 @@ func (v Value) IsKey(key string) bool {
 // next cuts the next key or value from the inside of a container. It returns
 // nil at the container's end.
 func next(data []byte) (Value, []byte) {
-	data = bytes.TrimLeft(data, space+",:")
+	for data[0] <= ' ' || data[0] == ',' || data[0] == ':' {
+		data = data[1:]
+	}
 	if data[0] == '}' || data[0] == ']' {
 		return nil, nil
 	}
