@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"io"
 	"strings"
-	"sync"
 	"unicode/utf8"
 )
 
@@ -16,13 +15,15 @@ const (
 	maxTail = 1024
 )
 
-// tail keeps the end of what is written to it.
+// tail keeps the end of what is written to it, and passes all of it to log.
 type tail struct {
+	log io.Writer
 	buf []byte
 	cut bool
 }
 
 func (t *tail) Write(p []byte) (int, error) {
+	_, _ = t.log.Write(p) // a log that fails must not fail the program
 	t.cut = t.cut || len(t.buf)+len(p) > maxTail
 	t.buf = append(t.buf, p[max(len(p)-maxTail, 0):]...)
 	t.buf = t.buf[:copy(t.buf, t.buf[max(len(t.buf)-maxTail, 0):])]
@@ -75,20 +76,4 @@ func (w *lineWriter) end() {
 	if len(w.partial) > 0 && w.err == nil {
 		w.emit()
 	}
-}
-
-// sharedLog lets both outputs write to one log. A log that fails must not fail
-// the program, so errors are dropped.
-type sharedLog struct {
-	mu sync.Mutex
-	w  io.Writer
-}
-
-func (l *sharedLog) Write(p []byte) (int, error) {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	if l.w != nil {
-		_, _ = l.w.Write(p)
-	}
-	return len(p), nil
 }

@@ -1,10 +1,8 @@
 package proc
 
 import (
-	"bytes"
-	"errors"
+	"io"
 	"math/rand/v2"
-	"os"
 	"slices"
 	"strings"
 	"testing"
@@ -16,7 +14,7 @@ func TestTail(t *testing.T) {
 		" a\n": "a", x: x, "y" + x: "..." + x, "é" + x[1:]: "..." + x[1:], "y" + strings.Repeat("\n", maxTail): "",
 	} {
 		for _, piece := range []int{1, 700, len(in)} {
-			var end tail
+			end := tail{log: io.Discard}
 			for p := range slices.Chunk([]byte(in), piece) {
 				_, _ = end.Write(p)
 			}
@@ -77,22 +75,4 @@ func FuzzLines(f *testing.F) {
 	f.Add([]byte("a\r\n\nb"), uint8(1))
 	f.Add([]byte("\r\r\n"), uint8(0))
 	f.Fuzz(checkLines)
-}
-
-// The test stands in for a daemon that keeps the program's output open.
-func TestPipeThatStaysOpen(t *testing.T) {
-	ours, daemon, err := os.Pipe()
-	if err != nil {
-		t.Fatal(err)
-	}
-	defer daemon.Close()
-	var out bytes.Buffer
-	p := copyPipe(ours, &out)
-	early := bytes.Repeat([]byte("x"), 200<<10)
-	_, earlyErr := daemon.Write(early)
-	p.finish()
-	_, lateErr := daemon.Write(make([]byte, 2*maxPipe))
-	if err := errors.Join(earlyErr, lateErr); err != nil || !bytes.Equal(out.Bytes(), early) {
-		t.Errorf("copied %d bytes, want %d; %v", out.Len(), len(early), err)
-	}
 }

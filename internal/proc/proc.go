@@ -8,16 +8,14 @@ import (
 	"fmt"
 	"io"
 	"os"
-	"os/exec"
 	"slices"
 	"strings"
+	"sync"
 	"syscall"
-	"time"
 )
 
-// killDelay is how long a program has between SIGTERM and SIGKILL, and how long
-// it is then waited for: one that is stuck in the kernel is left behind.
-const killDelay = 3 * time.Second
+// buffers is for reading output.
+var buffers = sync.Pool{New: func() any { return new([8 << 10]byte) }}
 
 // Command is one run of a program.
 type Command struct {
@@ -36,7 +34,7 @@ type Command struct {
 	Line func([]byte) error
 	// LongLines raises the limit of a line from MaxLine to 1 MiB.
 	LongLines bool
-	// Log, if set, gets the command line, the output and the outcome.
+	// Log, if set, gets the command line, the output and the outcome. Its errors are dropped.
 	Log io.Writer
 }
 
@@ -85,9 +83,12 @@ func Environ() []string {
 // Run runs c to its end. When ctx ends first, the program's process group is
 // stopped and Run returns the context's cause.
 func Run(ctx context.Context, c Command) error {
-	log := &sharedLog{w: c.Log}
+	log := c.Log
+	if log == nil {
+		log = io.Discard
+	}
 	fmt.Fprintf(log, "$ %s %q\n", c.Path, c.Args)
-	err := run(ctx, c, log)
+	err := run(ctx, &c, log)
 	switch exit, ok := errors.AsType[*ExitError](err); {
 	case ok:
 		fmt.Fprintf(log, "= %s\n", exit.how)
@@ -99,28 +100,29 @@ func Run(ctx context.Context, c Command) error {
 	return err
 }
 
-func run(ctx context.Context, c Command, log io.Writer) error {
+func run(ctx context.Context, c *Command, log io.Writer) error {
 	if ctx.Err() != nil {
 		return context.Cause(ctx)
 	}
 	ctx, stop := context.WithCancelCause(ctx)
 	defer stop(nil)
 
-	var outTail, errTail tail
+	buf := buffers.Get().(*[8 << 10]byte)
+	defer buffers.Put(buf)
+	outTail, errTail := &tail{log: log}, &tail{log: log}
+	child := child{buf: buf[:], outputs: [...]io.Writer{stdout: outTail, stderr: errTail}}
 	lines := &lineWriter{line: c.Line, stop: stop, limit: MaxLine}
 	if c.LongLines {
 		lines.limit = 1 << 20
 	}
-	stdout := io.MultiWriter(&outTail, log)
 	if c.Line != nil {
-		stdout = lines
+		child.outputs[stdout] = lines
 	}
-	child, err := start(c, stdout, io.MultiWriter(&errTail, log))
-	if err != nil {
+	if err := child.start(c); err != nil {
 		return &ExitError{Code: -1, how: "cannot run " + c.Path + ": " + startProblem(c, err)}
 	}
 	stopped := child.wait(ctx)
-	if !stopped && child.err == nil {
+	if !stopped && child.status == 0 {
 		lines.end()
 	}
 
@@ -135,15 +137,18 @@ func run(ctx context.Context, c Command, log io.Writer) error {
 		return fmt.Errorf("%w: %s", context.Cause(ctx), output)
 	case stopped:
 		return context.Cause(ctx)
-	case child.err != nil:
-		code := child.cmd.ProcessState.ExitCode()
-		return &ExitError{Code: code, Signalled: code < 0, Output: output, how: child.err.Error()}
+	case child.lost != nil:
+		return &ExitError{Code: -1, Output: output, how: "its exit status is lost: " + child.lost.Error()}
+	case child.status.Signaled():
+		return &ExitError{Code: -1, Signalled: true, Output: output, how: "signal: " + child.status.Signal().String()}
+	case child.status != 0:
+		return &ExitError{Code: child.status.ExitStatus(), Output: output, how: fmt.Sprint("exit status ", child.status.ExitStatus())}
 	}
 	return nil
 }
 
 // startProblem explains the errors of execve that mislead.
-func startProblem(c Command, err error) string {
+func startProblem(c *Command, err error) string {
 	if _, missing := os.Stat(c.Dir); c.Dir != "" && missing != nil {
 		return "its working directory: " + missing.Error()
 	}
@@ -157,94 +162,4 @@ func startProblem(c Command, err error) string {
 		return "it is neither a program for this CPU nor a script that starts with #!"
 	}
 	return err.Error()
-}
-
-// child is a running program.
-type child struct {
-	cmd   *exec.Cmd
-	stdin *os.File // the agent's end, if there is input
-	pipes []*pipe
-	ended chan struct{}
-	err   error // from Wait; valid once ended is closed
-}
-
-func start(c Command, stdout, stderr io.Writer) (*child, error) {
-	cmd := exec.Command(c.Path, c.Args...)
-	cmd.Env = append(Environ(), c.Env...)
-	if cmd.Dir = c.Dir; c.Dir == "" {
-		cmd.Dir = workDir()
-	}
-	// In a session of its own, it is spared the signals that are aimed at the
-	// agent's group, and cannot stop to ask a question on the terminal.
-	cmd.SysProcAttr = &syscall.SysProcAttr{Setsid: true}
-	ch := &child{cmd: cmd, ended: make(chan struct{})}
-
-	var theirs [3]*os.File
-	var ours [3]*os.File
-	defer closeAll(theirs[:])
-	var err error
-	for i := 1; i <= 2 && err == nil; i++ {
-		ours[i], theirs[i], err = os.Pipe()
-	}
-	if c.Stdin != nil && err == nil {
-		theirs[0], ours[0], err = os.Pipe()
-		cmd.Stdin = theirs[0]
-	}
-	if cmd.Stdout, cmd.Stderr = theirs[1], theirs[2]; err == nil {
-		err = cmd.Start()
-	}
-	if err != nil {
-		closeAll(ours[:])
-		return nil, err
-	}
-
-	ch.pipes = []*pipe{copyPipe(ours[1], stdout), copyPipe(ours[2], stderr)}
-	if ch.stdin = ours[0]; ch.stdin != nil {
-		go func() {
-			_, _ = ch.stdin.Write(c.Stdin) // a program may leave its input unread
-			ch.stdin.Close()
-		}()
-	}
-	go func() {
-		ch.err = cmd.Wait()
-		close(ch.ended)
-	}()
-	return ch, nil
-}
-
-// wait returns when the program has ended and its output is read. It reports
-// whether the program had to be stopped.
-func (ch *child) wait(ctx context.Context) (stopped bool) {
-	select {
-	case <-ch.ended:
-	case <-ctx.Done():
-		stopped = true
-		for _, signal := range []syscall.Signal{syscall.SIGTERM, syscall.SIGKILL} {
-			_ = syscall.Kill(-ch.cmd.Process.Pid, signal) // the group may be gone
-			select {
-			case <-ch.ended:
-			case <-time.After(killDelay):
-			}
-		}
-	}
-	closeAll([]*os.File{ch.stdin})
-	for _, p := range ch.pipes {
-		p.finish()
-	}
-	return stopped
-}
-
-func closeAll(files []*os.File) {
-	for _, f := range files {
-		if f != nil {
-			f.Close()
-		}
-	}
-}
-
-func workDir() string {
-	if _, err := os.Stat(os.TempDir()); err != nil {
-		return "/"
-	}
-	return os.TempDir()
 }

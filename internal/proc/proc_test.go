@@ -8,6 +8,7 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
+	"syscall"
 	"testing"
 )
 
@@ -107,5 +108,48 @@ func TestRunStops(t *testing.T) {
 	}
 	if err := Run(ctx, Command{Path: "sm-agent-no-such-program"}); !errors.Is(err, cause) {
 		t.Errorf("stopped before the start: %v", err)
+	}
+}
+
+func TestRunOnAKernelWithoutPidfd(t *testing.T) {
+	defer func(number uintptr) { pidfdOpen = number }(pidfdOpen)
+	pidfdOpen = 999 // no kernel has it
+	for _, script := range []string{"echo end; exit 3", "echo end; exec >&- 2>&-; sleep 0.05; exit 3", "sleep 2 & echo end; exit 3"} {
+		if err := Run(t.Context(), shell(script)); ExitCode(err) != 3 || err.Error() != "end" {
+			t.Errorf("%s: %#v", script, err)
+		}
+	}
+}
+
+func TestRunLeavesNoDescriptor(t *testing.T) {
+	open := func() int {
+		entries, err := os.ReadDir("/proc/self/fd")
+		if err != nil {
+			t.Fatal(err)
+		}
+		return len(entries)
+	}
+	before := open()
+	for _, c := range []Command{shell("echo a; echo b >&2"), {Path: "cat", Stdin: []byte("a")}, {Path: "/no/such", Stdin: []byte{}}} {
+		_ = Run(t.Context(), c) // only the descriptors matter
+	}
+	if after := open(); after > before {
+		t.Errorf("%d descriptors, and then %d", before, after)
+	}
+}
+
+func TestDaemonThatKeepsTheOutput(t *testing.T) {
+	dir := t.TempDir()
+	if err := errors.Join(syscall.Mkfifo(dir+"/go", 0o600), syscall.Mkfifo(dir+"/done", 0o600)); err != nil {
+		t.Fatal(err)
+	}
+	lines := 0
+	c := shell(`(read -r _ <go; head -c 3000000 /dev/zero; echo $? >done) & seq 50000`)
+	c.Dir, c.Line = dir, func([]byte) error { lines++; return nil }
+	ranErr := Run(t.Context(), c)
+	goErr := os.WriteFile(dir+"/go", []byte("\n"), 0)
+	status, doneErr := os.ReadFile(dir + "/done")
+	if err := errors.Join(ranErr, goErr, doneErr); err != nil || lines != 50000 || string(status) != "0\n" {
+		t.Errorf("%d lines, and the daemon's later write ended with %q: %v", lines, status, err)
 	}
 }
