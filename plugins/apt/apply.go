@@ -92,23 +92,6 @@ func (s *system) argument(ctx context.Context, c *plugins.Change, installed map[
 	return s.qualified(c.Name), nil
 }
 
-func (s *system) checkFile(ctx context.Context, c *plugins.Change) error {
-	var stanzas control.Parser
-	format := `--showformat=Package: ${Package}\nVersion: ${Version}\nArchitecture: ${Architecture}\n`
-	if err := s.read(ctx, "dpkg-deb", []string{format, "--show", c.File}, stanzas.Line); err != nil {
-		return fmt.Errorf("read the file of %s: %w", c.Name, err)
-	}
-	if len(stanzas.Packages) != 1 {
-		return fmt.Errorf("the file of %s does not hold one package", c.Name)
-	}
-	pkg := stanzas.Packages[0]
-	if err := control.CheckFile(*c, s.listName(pkg.Name, pkg.Architecture), pkg.Version); err != nil {
-		return err
-	}
-	c.Version = pkg.Version
-	return nil
-}
-
 func (s *system) autoremove(ctx context.Context) error {
 	installed, err := s.installed(ctx)
 	if err != nil {

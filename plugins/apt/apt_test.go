@@ -3,9 +3,12 @@ package apt
 import (
 	"errors"
 	"maps"
+	"net/http"
+	"net/http/httptest"
 	"os"
 	"path/filepath"
 	"slices"
+	"strconv"
 	"strings"
 	"testing"
 
@@ -94,6 +97,46 @@ func TestFiles(t *testing.T) {
 	if left, _ := filepath.Glob(links + "/sm-agent*"); len(left) > 0 {
 		t.Errorf("left over: %v", left)
 	}
+}
+
+func TestRepositoryDoesNotStandInForAFile(t *testing.T) {
+	t.Parallel()
+	build := func(content string) deb { return deb{Name: "app", Version: "1", Files: table{"opt/app": content}} }
+	size := func(pkg deb) int {
+		content, _ := pkg.Deb() // the rig meets the same error
+		return len(content)
+	}
+	theirs := build("theirs")
+	r := newRig(t, theirs)
+	var twin, other deb
+	for i := range 200 {
+		if pkg := build(strconv.Itoa(i * i * i * i)); size(pkg) == size(theirs) {
+			twin = pkg
+		} else {
+			other = pkg
+		}
+	}
+	r.refuse("in place of the file", r.fromFile(twin, "twin.deb"))
+	for _, pkg := range []deb{theirs, other} {
+		r.apply(r.fromFile(pkg, "app.deb"))
+		if got := r.read("opt/app"); got != pkg.Files["opt/app"] {
+			t.Errorf("the package holds %q, and %q is installed", pkg.Files["opt/app"], got)
+		}
+		r.apply(remove("app", ""))
+	}
+}
+
+func TestServerThatIsDown(t *testing.T) {
+	t.Parallel()
+	server := httptest.NewServer(http.HandlerFunc(func(http.ResponseWriter, *http.Request) { panic(http.ErrAbortHandler) }))
+	defer server.Close()
+	r := newRig(t)
+	r.write(table{"etc/apt/sources.list": "deb [trusted=yes] " + server.URL + " ./\n"})
+	s, err := r.plugin.openToChange(t.Context(), r.call)
+	r.must(err)
+	s.aptOptions = append(s.aptOptions, "-o", "Acquire::Retries=0", "-o", "Acquire::http::Proxy=DIRECT")
+	s.update(t.Context())
+	r.refuse("could not be refreshed: E: Failed to fetch "+server.URL, install("app", ""))
 }
 
 func TestOffline(t *testing.T) {

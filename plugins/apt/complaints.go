@@ -1,6 +1,7 @@
 package apt
 
 import (
+	"bytes"
 	"errors"
 	"strings"
 
@@ -21,9 +22,24 @@ type complaints struct {
 	previous string
 	// inside is set while indented lines continue a complaint.
 	inside bool
+	// partial is the start of the line that is being written.
+	partial []byte
 }
 
-func (c *complaints) line(raw []byte) error {
+// Write takes output as it comes. A line of any length is fine: stopping a
+// package manager over its output would do more harm.
+func (c *complaints) Write(p []byte) (int, error) {
+	for part := range bytes.Lines(p) {
+		c.partial = append(c.partial, part[:min(len(part), 2*maxComplaintBytes-len(c.partial))]...)
+		if part[len(part)-1] == '\n' {
+			c.line(bytes.TrimRight(c.partial, "\r\n"))
+			c.partial = c.partial[:0]
+		}
+	}
+	return len(p), nil
+}
+
+func (c *complaints) line(raw []byte) {
 	line := text.Cut(string(raw), maxComplaintBytes)
 	switch {
 	case strings.HasPrefix(line, "dpkg: error"):
@@ -39,7 +55,6 @@ func (c *complaints) line(raw []byte) error {
 	default:
 		c.previous, c.inside = line, false
 	}
-	return nil
 }
 
 func (c *complaints) add(line string) {

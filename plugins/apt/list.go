@@ -3,8 +3,10 @@ package apt
 import (
 	"bytes"
 	"context"
+	"slices"
 	"strings"
 
+	"sm-agent/internal/proc"
 	"sm-agent/plugins"
 	"sm-agent/plugins/internal/control"
 )
@@ -83,4 +85,14 @@ func (s *system) installed(ctx context.Context) (map[string]*control.Package, er
 		}
 	}
 	return packages, err
+}
+
+// show returns every version that apt knows of the named packages.
+func (s *system) show(ctx context.Context, names ...string) ([]*control.Package, error) {
+	var stanzas control.Parser
+	err := s.read(ctx, "apt-cache", slices.Concat(s.aptOptions, []string{"show"}, names), stanzas.Line)
+	if proc.ExitCode(err) == aptFailure && strings.Contains(err.Error(), "No packages found") {
+		err = nil
+	}
+	return stanzas.Packages, err
 }

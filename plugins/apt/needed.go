@@ -12,9 +12,6 @@ import (
 	"sm-agent/plugins/internal/control"
 )
 
-// aptFailure is apt's exit status for an error that it has explained.
-const aptFailure = 100
-
 func (p *plugin) Needed(ctx context.Context, call plugins.Call, wanted []plugins.Change) (map[string]bool, error) {
 	s, err := p.openToChange(ctx, call)
 	if err != nil {
@@ -69,15 +66,14 @@ func (s *system) offered(ctx context.Context, names []string, installed []*contr
 	for _, pkg := range installed {
 		known[pkg.Name] = true
 	}
-	var stanzas control.Parser
+	var all []*control.Package
 	for len(names) > 0 {
-		before := len(stanzas.Packages)
-		err := s.read(ctx, "apt-cache", slices.Concat(s.aptOptions, []string{"show"}, names), stanzas.Line)
-		if err != nil && (proc.ExitCode(err) != aptFailure || !strings.Contains(err.Error(), "No packages found")) {
+		found, err := s.show(ctx, names...)
+		if err != nil {
 			return nil, err
 		}
-		names = nil
-		for _, pkg := range stanzas.Packages[before:] {
+		all, names = append(all, found...), nil
+		for _, pkg := range found {
 			for _, name := range pkg.Depends.Names() {
 				if !known[name] && control.Word(name, "+-.") {
 					names, known[name] = append(names, name), true
@@ -85,7 +81,7 @@ func (s *system) offered(ctx context.Context, names []string, installed []*contr
 			}
 		}
 	}
-	return stanzas.Packages, nil
+	return all, nil
 }
 
 // vital returns the names of the packages without which the device would not

@@ -34,7 +34,8 @@ func (s *system) rehearse(ctx context.Context, args []string) (plan, error) {
 		case "Remv", "Purg":
 			p.removes = append(p.removes, name)
 		}
-		return said.line(line)
+		said.line(line)
+		return nil
 	})
 	if exit, ok := errors.AsType[*proc.ExitError](err); ok {
 		for line := range strings.Lines(exit.Output) {

@@ -9,6 +9,8 @@ import (
 	"syscall"
 	"testing"
 	"time"
+
+	"sm-agent/internal/proc"
 )
 
 func TestWaitsForLocks(t *testing.T) {
@@ -36,6 +38,36 @@ func TestWaitsForLocks(t *testing.T) {
 		r.must(<-done)
 	}
 	r.expect("app=1")
+}
+
+func TestScriptThatWantsTheLock(t *testing.T) {
+	t.Parallel()
+	r := newRig(t, deb{Name: "app", Version: "1", Scripts: table{
+		"postinst": `echo run >>"$DPKG_ROOT/runs"; dpkg --root="$DPKG_ROOT" --log=/dev/null --configure -a`,
+	}})
+	r.refuse(" locked by ", install("app", ""))
+	ctx, cancel := context.WithTimeout(t.Context(), time.Minute)
+	defer cancel()
+	r.must(r.plugin.Prepare(ctx, r.call))
+	if runs := strings.Count(r.read("runs"), "run"); runs > 3 { // the install, and two steps of the repair
+		t.Errorf("the script ran %d times", runs)
+	}
+	r.apply(remove("app", ""))
+}
+
+func TestLostLock(t *testing.T) {
+	const held = "E: Could not get lock /var/lib/apt/lists/lock. It is held by process 7 (apt-get)"
+	for exit, want := range map[proc.ExitError]bool{
+		{Code: 100, Output: held}: true,
+		{Code: 100, Output: held + "\nE: Sub-process returned an error code"}:                              false,
+		{Code: 2, Output: "dpkg: error: dpkg frontend lock was locked by another process with pid 7"}:      true,
+		{Code: 2, Output: "dpkg: error: dpkg frontend lock was locked by /usr/bin/apt process with pid 7"}: true,
+		{Code: 2, Output: "dpkg: error: parsing file '/var/lib/dpkg/status'"}:                              false,
+	} {
+		if lostLock(&exit) != want {
+			t.Errorf("%s: want %v", exit.Output, want)
+		}
+	}
 }
 
 func TestInstallOutlivesKilledAgent(t *testing.T) {

@@ -2,7 +2,6 @@ package apt
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"io"
 	"os"
@@ -13,12 +12,14 @@ import (
 
 	"sm-agent/internal/proc"
 	"sm-agent/plugins"
-	"sm-agent/plugins/internal/control"
 )
 
 const (
 	adminDir = "/var/lib/dpkg"
 	lockPoll = 200 * time.Millisecond
+	// apt exits with aptFailure after any error. dpkg exits with 1 if a package
+	// has failed, and with dpkgFatal if it has itself.
+	aptFailure, dpkgFatal = 100, 2
 )
 
 // system runs the tools for one call of the plugin.
@@ -80,8 +81,7 @@ func (s *system) write(ctx context.Context, program string, args []string) error
 			return err
 		}
 		var said complaints
-		log := io.MultiWriter(&control.Lines{Line: said.line}, s.log)
-		err := proc.Run(ctx, proc.Command{Path: program, Args: args, Env: s.env, Log: log})
+		err := proc.Run(ctx, proc.Command{Path: program, Args: args, Env: s.env, Log: io.MultiWriter(&said, s.log)})
 		if !lostLock(err) {
 			return said.explain(err)
 		}
@@ -89,10 +89,16 @@ func (s *system) write(ctx context.Context, program string, args []string) error
 	}
 }
 
+// lostLock tells a program's own failure to start from that of an apt or dpkg
+// which a script or a hook has run. That one would fail again for ever.
 func lostLock(err error) bool {
-	exit, ok := errors.AsType[*proc.ExitError](err)
-	return ok && (strings.Contains(exit.Output, ". It is held by process") ||
-		strings.Contains(exit.Output, "locked by another process"))
+	switch proc.ExitCode(err) {
+	case aptFailure:
+		return strings.Contains(err.Error(), ". It is held by process") && !strings.Contains(err.Error(), "Sub-process")
+	case dpkgFatal:
+		return strings.Contains(err.Error(), " locked by ") // "another process", or the process's name
+	}
+	return false
 }
 
 func (s *system) aptGet(ctx context.Context, args ...string) error {
@@ -109,7 +115,8 @@ func (s *system) dpkg(ctx context.Context, args ...string) error {
 
 // update refreshes the package lists. A failure is kept to explain a later one.
 func (s *system) update(ctx context.Context) {
-	s.updateErr = s.aptGet(ctx, "update")
+	// By default, a server that cannot be reached is only worth a warning.
+	s.updateErr = s.aptGet(ctx, "update", "-o", "APT::Update::Error-Mode=any")
 }
 
 // waitForLocks returns once no other program is using apt or dpkg.

@@ -54,7 +54,7 @@ func guard(steps []step, installed map[string]*control.Package, known []*control
 	}
 	arriving := control.Closure(coming, known)
 	for _, pkg := range staying {
-		if vital(pkg) && (displaced(pkg, arriving) || dropped(pkg, coming, installed, after)) {
+		if vital(pkg) && (displaced(pkg, arriving) || dropped(pkg, arriving, installed, after)) {
 			return wouldRemove(pkg)
 		}
 	}
@@ -95,17 +95,20 @@ func superseded(pkg *control.Package, known []*control.Package) bool {
 	})
 }
 
-// dropped reports whether an upgrade ends the last dependency on pkg. opkg then
-// removes it, unless it is essential or was installed for its own sake.
-func dropped(pkg *control.Package, coming []*control.Package, installed map[string]*control.Package, after []*control.Package) bool {
-	if pkg.Essential || strings.Contains(pkg.Flags, "user") {
-		return false
+// dropped reports whether an upgrade ends the last dependency on pkg, or its
+// recommendation. opkg then removes it if it once came as a dependency, which
+// "opkg status" does not show: the flag "user" is set by any upgrade by name.
+func dropped(pkg *control.Package, arriving map[*control.Package]bool, installed map[string]*control.Package, after []*control.Package) bool {
+	wants := func(p *control.Package) bool {
+		return p != nil && (p.Depends.Mentions(pkg) || p.Recommends.Mentions(pkg))
 	}
-	return slices.ContainsFunc(coming, func(next *control.Package) bool {
-		old := installed[next.Name]
-		return old != nil && old.Depends.Mentions(pkg) && !next.Depends.Mentions(pkg) &&
-			!slices.ContainsFunc(after, func(other *control.Package) bool { return other.Name != next.Name && other.Depends.Mentions(pkg) })
-	})
+	for next := range arriving {
+		holds := func(other *control.Package) bool { return other.Name != next.Name && other.Depends.Mentions(pkg) }
+		if !pkg.Essential && wants(installed[next.Name]) && !wants(next) && !slices.ContainsFunc(after, holds) {
+			return true
+		}
+	}
+	return false
 }
 
 func (p *plugin) Needed(ctx context.Context, call plugins.Call, wanted []plugins.Change) (map[string]bool, error) {

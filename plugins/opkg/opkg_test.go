@@ -135,6 +135,22 @@ func TestVitalAndHeldPackagesStay(t *testing.T) {
 	r.expect("base=1 held=1 lib=1")
 }
 
+func TestUpgradeOrphansNothingVital(t *testing.T) {
+	t.Parallel()
+	for _, field := range []string{"Depends", "Recommends"} {
+		bundle := ipk{Name: "bundle", Version: "1", Fields: table{field: "sm-agent"}}
+		r := newRig(t, bundle, ipk{Name: "sm-agent", Version: "1"})
+		r.apply(install("bundle", ""))
+		r.apply(r.fromFile(ipk{Name: "sm-agent", Version: "2"})) // which flags it as the user's
+		r.offer(ipk{Name: "bundle", Version: "2"}, ipk{Name: "app", Version: "1", Depends: "bundle (>= 2)"})
+		r.refuse("would remove sm-agent", install("bundle", ""))
+		r.refuse("would remove sm-agent", install("app", ""))
+		bundle.Version = "3"
+		r.apply(r.fromFile(bundle))
+		r.expect("bundle=3 sm-agent=2")
+	}
+}
+
 func TestNeeded(t *testing.T) {
 	t.Parallel()
 	present := []ipk{

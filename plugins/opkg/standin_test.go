@@ -82,8 +82,8 @@ func (s *standIn) query(command string) bool {
 		return false
 	}
 	for _, p := range packages {
-		fmt.Printf("Package: %s\nVersion: %s\nDepends: %s\nProvides: %s\nReplaces: %s\nStatus: %s %s %s\n",
-			p.Name, p.Version, strings.TrimPrefix(string(p.Depends), ","), p.Provides, p.Replaces, p.Want, p.Flags, p.State)
+		fmt.Printf("Package: %s\nVersion: %s\nDepends: %s\nRecommends: %s\nProvides: %s\nReplaces: %s\nStatus: %s %s %s\n",
+			p.Name, p.Version, strings.TrimPrefix(string(p.Depends), ","), p.Recommends, p.Provides, p.Replaces, p.Want, p.Flags, p.State)
 		if p.Essential {
 			fmt.Println("Essential: yes")
 		}
@@ -100,7 +100,9 @@ func (s *standIn) change(command string, args []string) error {
 			return fmt.Errorf("opkg_download_file: %w", err)
 		}
 		var parser control.Parser
-		_, err = (&control.Lines{Line: parser.Line}).Write(index)
+		for line := range strings.SplitSeq(string(index), "\n") {
+			err = errors.Join(err, parser.Line([]byte(line)))
+		}
 		s.Lists = parser.Packages
 		return err
 	case "flag":

@@ -13,7 +13,9 @@ type Package struct {
 	// Essential is also set by Protected, and by its older name Important.
 	Essential bool
 	// Depends includes Pre-Depends.
-	Depends, Provides, Conflicts, Replaces Relations
+	Depends, Recommends, Provides, Replaces Relations
+	// Size and SHA256 are those of a repository's file.
+	Size, SHA256 string
 	// Want, Flags and State are the three words of the Status field.
 	Want, Flags, State string
 }
@@ -65,36 +67,17 @@ func (p *Package) set(field, value []byte) {
 		p.Depends += Relations("," + string(value))
 	case "Provides":
 		p.Provides = Relations(value)
-	case "Conflicts":
-		p.Conflicts = Relations(value)
+	case "Recommends":
+		p.Recommends = Relations(value)
 	case "Replaces":
 		p.Replaces = Relations(value)
+	case "Size":
+		p.Size = string(value)
+	case "SHA256":
+		p.SHA256 = string(value)
 	case "Status":
 		if words := strings.Fields(string(value)); len(words) == 3 {
 			p.Want, p.Flags, p.State = words[0], words[1], words[2]
 		}
 	}
-}
-
-// maxLine leaves room for a package that depends on every kernel module.
-const maxLine = 256 << 10
-
-// Lines is a writer that hands on whole lines. It cuts one that is too long,
-// since stopping a package manager over its output would do more harm.
-type Lines struct {
-	Line    func([]byte) error
-	partial []byte
-}
-
-func (w *Lines) Write(p []byte) (int, error) {
-	for part := range bytes.Lines(p) {
-		w.partial = append(w.partial, part[:min(len(part), maxLine-len(w.partial))]...)
-		if part[len(part)-1] == '\n' {
-			err := w.Line(bytes.TrimRight(w.partial, "\r\n"))
-			if w.partial = w.partial[:0]; err != nil {
-				return 0, err
-			}
-		}
-	}
-	return len(p), nil
 }

@@ -1,0 +1,65 @@
+package apt
+
+import (
+	"context"
+	"crypto/sha256"
+	"encoding/hex"
+	"fmt"
+	"io"
+	"os"
+	"strconv"
+	"strings"
+
+	"sm-agent/plugins"
+	"sm-agent/plugins/internal/control"
+)
+
+// checkFile fails unless a change's file holds what it names, and gives the change that version.
+func (s *system) checkFile(ctx context.Context, c *plugins.Change) error {
+	var stanzas control.Parser
+	format := `--showformat=Package: ${Package}\nVersion: ${Version}\nArchitecture: ${Architecture}\n`
+	if err := s.read(ctx, "dpkg-deb", []string{format, "--show", c.File}, stanzas.Line); err != nil {
+		return fmt.Errorf("read the file of %s: %w", c.Name, err)
+	}
+	if len(stanzas.Packages) != 1 {
+		return fmt.Errorf("the file of %s does not hold one package", c.Name)
+	}
+	pkg := stanzas.Packages[0]
+	if err := control.CheckFile(*c, s.listName(pkg.Name, pkg.Architecture), pkg.Version); err != nil {
+		return err
+	}
+	c.Version = pkg.Version
+	return s.checkTwin(ctx, *c)
+}
+
+// checkTwin fails if apt would install other bytes than the file's. It takes a
+// repository's package of the same version and size for the same one, and prefers it.
+func (s *system) checkTwin(ctx context.Context, c plugins.Change) error {
+	info, err := os.Stat(c.File)
+	if err != nil {
+		return err
+	}
+	offered, _ := s.show(ctx, s.qualified(c.Name)) // if apt cannot read its lists, the rehearsal says so
+	for _, pkg := range offered {
+		if pkg.Version != c.Version || pkg.Size != strconv.FormatInt(info.Size(), 10) || pkg.SHA256 == "" {
+			continue
+		}
+		if sum, err := sha256Of(c.File); err != nil {
+			return err
+		} else if !strings.EqualFold(sum, pkg.SHA256) {
+			return fmt.Errorf("a repository has another %s, which apt would install in place of the file", control.Label(c))
+		}
+	}
+	return nil
+}
+
+func sha256Of(path string) (string, error) {
+	file, err := os.Open(path)
+	if err != nil {
+		return "", err
+	}
+	defer file.Close()
+	sum := sha256.New()
+	_, err = io.Copy(sum, file)
+	return hex.EncodeToString(sum.Sum(nil)), err
+}
