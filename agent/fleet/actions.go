@@ -16,14 +16,20 @@ import (
 	"sm-agent/proto/ddi"
 )
 
-// What the engine says of an operation that waits for Release, and of one that Cancel has ended.
-const waitsForRelease, cancelled = "the controller to release it", "Cancelled on request"
+// waitsForRelease is what the engine says of an operation that waits for Release.
+const waitsForRelease = "the controller to release it"
+
+// stoppedEarly reports whether a failure may be the work of a cancellation, and has
+// changed nothing. hawkBit refuses an action's files from the moment that it is cancelled.
+func stoppedEarly(r *proto.Result) bool {
+	return strings.HasPrefix(r.Reason, "Cancelled on request") || strings.HasPrefix(r.Reason, "Could not download ")
+}
 
 // held is an action that the engine has.
 type held struct {
 	*agent.OperationStatus
 	key
-	// postponed says that it came with leave to download, and none to install.
+	// postponed says that the server is to be asked again between its download and its install.
 	postponed bool
 }
 
@@ -121,7 +127,7 @@ func (t *talk) take(ctx context.Context, k key, d *ddi.Deployment) error {
 	}
 	if d.Operation.ID = k.id(""); d.Invalid == nil && d.SkipDownload {
 		return t.postpone(ctx, k, ddi.Scheduled, "Waiting for the server to allow the download")
-	} else if d.SkipUpdate {
+	} else if d.SkipUpdate || d.Windowed { // the window may close during the download
 		// It may be withdrawn and come again, which the engine must not take for a repeat.
 		d.Operation.ID, d.Operation.Schedule.Trigger, t.postponed = k.id(":"+rand.Text()[:6]), true, ""
 	}
@@ -158,14 +164,18 @@ func (t *talk) postpone(ctx context.Context, k key, execution ddi.Execution, det
 }
 
 // dropAbandoned stops what the server has ended without a cancellation. A
-// postponed action also gives way to another, which it would hold up.
+// postponed action also gives way to another, which it would hold up. While an
+// action is linked, only those ahead of it are asked about; of a new one, only the
+// first, since a server may link many in a row and each that is dropped brings a poll.
 func (t *talk) dropAbandoned(ctx context.Context) error {
-	for _, h := range t.holding() {
+	all := t.holding()
+	linked := slices.IndexFunc(all, func(h held) bool { return h.action == t.base.Deployment })
+	for i, h := range all {
 		switch {
 		case h.action == t.base.Deployment, h.State == agent.Unsent, h.State == agent.Installing:
 		case h.postponed:
 			t.withdraw(h, "is no longer offered")
-		case t.base.Deployment == 0:
+		case t.base.Deployment == 0, i < linked, i == 0:
 			if d, err := t.fetch(ctx, h.action); err != nil {
 				return err
 			} else if d == nil {
@@ -201,8 +211,7 @@ func (t *talk) cancel(ctx context.Context, action int64) error {
 		case err == nil:
 			t.withdrawn = append(t.withdrawn, h.ID)
 		case errors.Is(err, agent.ErrUnknown):
-			r := t.host.Engine.Result(h.Number)
-			if r != nil && strings.HasPrefix(r.Result.Reason, cancelled) {
+			if r := t.host.Engine.Result(h.Number); r != nil && stoppedEarly(&r.Result) {
 				t.withdrawn = append(t.withdrawn, h.ID)
 			} else {
 				late = true

@@ -34,6 +34,8 @@ type result struct {
 	id proto.ID
 	proto.Result
 	sent chan struct{}
+	// polled says that the server has been polled for a cancellation since.
+	polled bool
 }
 
 // observe is called under the engine's lock.
@@ -82,7 +84,7 @@ func (f *front) handOver(ctx context.Context, r *agent.Report) error {
 	if r.Result.Status == proto.Executing {
 		return nil
 	}
-	waiting := &result{r.Operation.ID, r.Result, make(chan struct{})}
+	waiting := &result{id: r.Operation.ID, Result: r.Result, sent: make(chan struct{})}
 	f.locked(func() { f.result = waiting })
 	f.stirred.raise()
 	select {
@@ -153,8 +155,13 @@ func (t *talk) sendResult(ctx context.Context) error {
 	}
 	k, _ := keyOf(r.id)
 	if !slices.Contains(t.withdrawn, r.id) {
-		if t.undecided && k.action == t.base.Cancel && strings.HasPrefix(r.Reason, cancelled) {
-			return nil // it would count as a failure, unless the cancellation is confirmed first
+		// It would count as a failure, unless the cancellation is confirmed first.
+		if early := stoppedEarly(&r.Result); early && !r.polled {
+			r.polled = true
+			t.lookAgain()
+			return nil
+		} else if early && t.undecided && k.action == t.base.Cancel {
+			return nil
 		} else if err := t.conclude(ctx, k, &r.Result); err != nil {
 			return err
 		}

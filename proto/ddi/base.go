@@ -62,6 +62,10 @@ func linkedAction(links jsonx.Object, name string) int64 {
 
 // parseSleep reads HH:MM:SS, up to a day. Anything else is 0: it is no reason to refuse the links.
 func parseSleep(s string) (sleep time.Duration) {
+	if iso, ok := strings.CutPrefix(s, "PT"); ok { // as hawkBit writes a day or more
+		sleep, _ = time.ParseDuration(strings.ToLower(iso))
+		return min(max(sleep, 0), 24*time.Hour)
+	}
 	parts := strings.Split(s, ":")
 	for _, part := range parts {
 		n, err := strconv.ParseUint(part, 10, 16)

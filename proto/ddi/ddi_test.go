@@ -36,6 +36,8 @@ func mustParse(t *testing.T, data []byte) *Deployment {
 func TestBase(t *testing.T) {
 	for data, want := range map[string]Base{
 		`{"config":{"polling":{"sleep":"01:02:03"}}}`:                             {Sleep: time.Hour + 123*time.Second},
+		`{"config":{"polling":{"sleep":"PT36H12M0.5S"}}}`:                         {Sleep: 24 * time.Hour},
+		`{"config":{"polling":{"sleep":"PT-1H"}}}`:                                {},
 		`{"config":{"polling":{"sleep":"9999:00:00"}}}`:                           {Sleep: 24 * time.Hour},
 		`{"config":{"polling":{"sleep":"soon"}},"_links":{"configData":{}}}`:      {WantsAttributes: true},
 		`{"_links":{"deploymentBase":{"href":"http://h/deploymentBase/7?c=/1"}}}`: {Deployment: 7},
@@ -69,11 +71,11 @@ func TestDeployment(t *testing.T) {
 		{Type: "apt", Modules: []proto.Module{a, {Name: "b", Version: "2", Action: proto.Remove}}},
 		{Type: "x", Modules: []proto.Module{{Name: "c", Action: proto.Install}}},
 	}}
-	if d.Invalid != nil || d.SkipDownload || d.SkipUpdate || !reflect.DeepEqual(d.Operation, want) {
+	if d.Invalid != nil || d.SkipDownload || d.SkipUpdate || d.Windowed || !reflect.DeepEqual(d.Operation, want) {
 		t.Errorf("got %+v", d)
 	}
 	d = mustParse(t, []byte(`{"deployment":{"download":"skip","maintenanceWindow":"unavailable","chunks":[]}}`))
-	if !d.SkipDownload || !d.SkipUpdate {
+	if !d.SkipDownload || !d.SkipUpdate || !d.Windowed {
 		t.Errorf("got %+v", d)
 	}
 }

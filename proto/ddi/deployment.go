@@ -20,6 +20,8 @@ type Deployment struct {
 	Invalid error
 	// SkipDownload and SkipUpdate say that it is not yet time for that step.
 	SkipDownload, SkipUpdate bool
+	// Windowed says that it has a maintenance window, so SkipUpdate may come and go.
+	Windowed bool
 	// Content names the software. It leaves out what may change while an action
 	// stays the same: its links, its timing and the order of its chunks.
 	Content string
@@ -38,10 +40,12 @@ func ParseDeployment(data []byte) (*Deployment, error) {
 	if root.Err() != nil {
 		return nil, root.Err()
 	}
+	window := word(deployment.String("maintenanceWindow"))
 	d := &Deployment{
 		Operation:    proto.Operation{Kind: proto.KindUpdate},
 		SkipDownload: word(deployment.String("download")) == "skip",
-		SkipUpdate:   word(deployment.String("update")) == "skip" || word(deployment.String("maintenanceWindow")) == "unavailable",
+		SkipUpdate:   word(deployment.String("update")) == "skip" || window == "unavailable",
+		Windowed:     window != "",
 	}
 	deployment.Require("chunks")
 	var lines []string

@@ -9,8 +9,8 @@ import (
 	"sm-agent/proto"
 )
 
-// MaxInventoryBytes is the largest inventory that a server takes.
-const MaxInventoryBytes = 4 << 20
+// maxInventoryBytes is the largest inventory that a server takes.
+const maxInventoryBytes = 4 << 20
 
 // hawkBit refuses feedback of more than 50 messages.
 const maxDetails, maxDetailBytes = 10, 1024
@@ -96,7 +96,7 @@ func MarshalInventory(list *proto.List) ([]byte, error) {
 type inventory []byte
 
 func (b *inventory) Write(p []byte) (int, error) {
-	if len(*b)+len(p) > MaxInventoryBytes {
+	if len(*b)+len(p) > maxInventoryBytes {
 		return 0, errors.New("the inventory is larger than the limit of 4 MiB")
 	}
 	*b = append(*b, p...)

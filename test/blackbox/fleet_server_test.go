@@ -39,6 +39,7 @@ type ddiAction struct {
 	size                 int
 	metadata             []ddiPair
 	download, update     string
+	window               string
 
 	taken, cancelling bool
 	// end is success, failure or cancelled.
@@ -54,7 +55,7 @@ type ddiServer struct {
 	web   *httptest.Server
 
 	mu gosync.Mutex // guards the rest, and the actions
-	// plain leaves out what hawkBit does not have.
+	// plain leaves out what hawkBit does not have and, as that does, hides an action that is being cancelled.
 	plain bool
 	// script sees each request first, under the lock, and reports whether it has answered.
 	script                func(w http.ResponseWriter, r *http.Request) bool
@@ -197,7 +198,8 @@ func (s *ddiServer) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		s.inventory = string(body)
 	case call == "POST /crash" && !s.plain:
 		s.failures = append(s.failures, string(body))
-	case action.end == "unknown" && len(parts) > 2:
+	case action.end == "unknown" && len(parts) > 2,
+		s.plain && action.cancelling && (strings.HasSuffix(call, "app.bin") || call == "GET /deploymentBase/N"):
 		w.WriteHeader(http.StatusNotFound)
 	case call == "GET /files/N/app.bin", call == "HEAD /files/N/app.bin":
 		http.ServeContent(w, r, "", time.Time{}, strings.NewReader(action.file))
@@ -284,6 +286,9 @@ func (s *ddiServer) deployment(w http.ResponseWriter, r *http.Request, a *ddiAct
 	name, version, _ := strings.Cut(a.module, "=")
 	metadata, _ := json.Marshal(a.metadata)
 	fmt.Fprintf(w, `{"id":"%d","deployment":{"download":%q,"update":%q,`, a.id, cmp.Or(a.download, "forced"), cmp.Or(a.update, "forced"))
+	if a.window != "" {
+		fmt.Fprintf(w, `"maintenanceWindow":%q,`, a.window)
+	}
 	fmt.Fprintf(w, `"chunks":[{"part":%q,"name":%q,"version":%q,"metadata":%s,"artifacts":[%s]}]}}`,
 		cmp.Or(a.typ, "pkg"), name, version, metadata, artifact)
 }

@@ -205,6 +205,57 @@ func TestFleetDropsWhatTheServerHasEnded(t *testing.T) {
 	wantCalls(t, s.agent)
 }
 
+func TestFleetDropsWhatAnotherActionHasReplaced(t *testing.T) {
+	s := newFleet(t)
+	old := s.offer(ddiAction{id: 1, module: "a=1", metadata: []ddiPair{closedWindow()}})
+	s.agent.Serve()
+	s.agent.WaitState("waiting")
+	next := &ddiAction{id: 2, module: "a=2"}
+	s.do(func() { old.end, s.actions = "aborted", append(s.actions, next) }) // hawkBit's "autoclose"
+	s.wantEnd(next, "success")
+	want(t, "installs", s.agent.CountCalls("pkg install"), 1)
+}
+
+// whenFileIsAsked makes the server plain, and has it change at the first request for a file.
+func (s *ddiServer) whenFileIsAsked(change func()) {
+	s.do(func() {
+		s.plain = true
+		s.script = func(_ http.ResponseWriter, r *http.Request) bool {
+			if strings.HasSuffix(r.URL.Path, "app.bin") {
+				s.script = nil
+				change()
+			}
+			return false
+		}
+	})
+}
+
+func TestFleetCancellationBreaksADownload(t *testing.T) {
+	s := newFleet(t)
+	a := s.offer(ddiAction{id: 1, module: "a=1", file: "x"})
+	s.whenFileIsAsked(func() { a.cancelling = true })
+	s.agent.Serve()
+	s.wantEnd(a, "cancelled")
+	s.agent.WaitForgotten()
+	wantCalls(t, s.agent)
+}
+
+func TestFleetMaintenanceWindowClosesDuringTheDownload(t *testing.T) {
+	s := newFleet(t)
+	a := s.offer(ddiAction{id: 1, module: "a=1", file: "x", window: "available"})
+	s.whenFileIsAsked(func() { a.window, a.update = "unavailable", "skip" })
+	s.agent.Serve()
+	s.waitHeard(a, "downloaded")
+	wantCalls(t, s.agent)
+	s.do(func() { a.window, a.update = "available", "forced" })
+	wantExit(t, s.agent.Run("check"), 0)
+	s.wantEnd(a, "success")
+	// One whose window stays open does not wait for the next poll.
+	next := s.offer(ddiAction{id: 2, module: "b=1", file: "y", window: "available"})
+	wantExit(t, s.agent.Run("check"), 0)
+	s.wantEnd(next, "success")
+}
+
 func TestFleetMaintenanceWindow(t *testing.T) {
 	s := newFleet(t)
 	s.do(func() { s.plain = true })
