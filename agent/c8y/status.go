@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"sm-agent/agent"
+	"sm-agent/agent/internal/mqtt"
 	"sm-agent/fsstate"
 	"sm-agent/internal/jsonx"
 	"sm-agent/internal/logx"
@@ -63,10 +64,11 @@ func (t *talk) report(r *agent.Report) error {
 			result = proto.Failure(outcome + lack.Error())
 		}
 	}
-	final := smartrest.Status(op.Kind, &result)
-	err := t.say(final)
+	// A status that was dropped would leave its operation executing, to take that of the next.
+	final := func(r *proto.Result) mqtt.Outgoing { return t.upstream(smartrest.Status(op.Kind, r)) }
+	err := t.session.PublishResult(t.ctx, &result, final)
 	if err == nil && t.doubled {
-		err = t.say(final)
+		err = t.session.PublishResult(t.ctx, &result, final)
 	}
 	if err != nil {
 		return err

@@ -199,6 +199,8 @@ func (t *talk) say(message string) error {
 	return err
 }
 
-func (t *talk) try(message string) error {
-	return t.session.Publish(t.ctx, mqtt.Outgoing{Topic: t.prefix + topicUp, Body: mqtt.Text(message)})
+func (t *talk) try(message string) error { return t.session.Publish(t.ctx, t.upstream(message)) }
+
+func (t *talk) upstream(message string) mqtt.Outgoing {
+	return mqtt.Outgoing{Topic: t.prefix + topicUp, Body: mqtt.Text(message)}
 }

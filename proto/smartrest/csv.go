@@ -6,6 +6,7 @@ import (
 	"errors"
 	"iter"
 	"strings"
+	"unicode"
 
 	"sm-agent/internal/text"
 )
@@ -14,16 +15,23 @@ import (
 // 16184 bytes counts the MQTT header, which has 11 at QoS 1.
 const MaxPayload = 16184 - 11
 
-// ErrQuoting is the fault of a record whose quotes do not pair up.
-var ErrQuoting = errors.New("the quotes of its SmartREST line do not pair up")
+// errQuoting is the fault of a record whose quotes do not pair up.
+var errQuoting = errors.New("the quotes of its SmartREST line do not pair up")
 
 // Line returns a record, without a line break.
 func Line(fields ...string) string { return string(appendFields(nil, fields...)[1:]) }
 
-// clean makes text from outside fit for a field. A backslash before a quote, be
-// it the closing one, would be read in two ways, so it becomes a slash.
+// clean makes text from outside fit for a field, which has no way to write a control
+// character other than a line break or a tab. A backslash before a quote, be it the
+// closing one, would be read in two ways, so it becomes a slash.
 func clean(s string, limit int) string {
-	s = strings.ReplaceAll(text.Cut(strings.ToValidUTF8(s, "?"), limit), `\"`, `/"`)
+	s = strings.Map(func(r rune) rune {
+		if unicode.IsControl(r) && !strings.ContainsRune("\r\n\t", r) {
+			return -1
+		}
+		return r
+	}, strings.ToValidUTF8(s, "?"))
+	s = strings.ReplaceAll(text.Cut(s, limit), `\"`, `/"`)
 	if start, ok := strings.CutSuffix(s, `\`); ok && needsQuotes(s) {
 		return start + "/"
 	}
@@ -48,7 +56,7 @@ func appendFields(dst []byte, fields ...string) []byte {
 
 // Records yields the records of a message. An inner quote may be doubled, as
 // Cumulocity's own clients write it, or follow a backslash, as its manual says.
-// A record that is neither is split at each comma, and comes with ErrQuoting.
+// A record that is neither is split at each comma, and comes with an error.
 func Records(message string) iter.Seq2[[]string, error] {
 	return func(yield func([]string, error) bool) {
 		// The whole message decides: read the wrong way, a line inside a field could pass for a record.
@@ -68,7 +76,7 @@ func Records(message string) iter.Seq2[[]string, error] {
 			if !ok {
 				var line string
 				line, after, _ = strings.Cut(rest, "\n")
-				fields, err = strings.Split(line, ","), ErrQuoting
+				fields, err = strings.Split(line, ","), errQuoting
 			}
 			if rest = after; !yield(fields, err) {
 				return

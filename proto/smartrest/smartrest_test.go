@@ -67,7 +67,7 @@ func TestQuoting(t *testing.T) {
 	for _, err := range Records("528,d,\"open\n510,d") {
 		faults = append(faults, err)
 	}
-	if !slices.Equal(faults, []error{ErrQuoting, nil}) {
+	if !slices.Equal(faults, []error{errQuoting, nil}) {
 		t.Errorf("an open quote and a good record gave %v", faults)
 	}
 }
@@ -78,6 +78,13 @@ func TestCleanFieldsReadTheSameBothWays(t *testing.T) {
 		if line := Line(clean(randomText(r), 6), clean(randomText(r), 6)); strings.Contains(line, `\"`) {
 			t.Fatalf("%q has a backslash before a quote", line)
 		}
+	}
+}
+
+func TestStatusHasNoControlCharacters(t *testing.T) {
+	failure := proto.Failure("a\x00b\x1b\u0085\tc\\\a\"\nd")
+	if got, want := Status(proto.KindUpdate, &failure), "502,c8y_SoftwareUpdate,\"ab\tc/\"\"\nd\""; got != want {
+		t.Errorf("got %q, want %q", got, want)
 	}
 }
 

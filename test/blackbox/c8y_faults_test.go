@@ -256,3 +256,11 @@ func TestCloudCancelledDuringAnOutage(t *testing.T) {
 	wantDone(t, last)
 	wantInstalls(t, d.Agent, "a c")
 }
+
+func TestCloudReasonTooLargeForTheBroker(t *testing.T) {
+	d, plugin := withTenant(t, tenant.Bridge, tenant.WithSmallPackets)
+	plugin.On("install", `[ "$name" != bad ] || { printf 'Permission denied %0600d' 0 >&2; exit 2; }`)
+	d.Start()
+	wantFailed(t, d.Install("bad"), "Permission denied", "does not take")
+	wantDone(t, d.Install("a=1"))
+}

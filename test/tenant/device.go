@@ -1,6 +1,7 @@
 package tenant
 
 import (
+	"slices"
 	"time"
 
 	"sm-agent/test/rig"
@@ -49,6 +50,8 @@ const (
 	WithPassword Option = 1 << iota
 	// WithTap allows SilenceAt. The tenant's broker then sees neither TLS nor a certificate.
 	WithTap
+	// WithSmallPackets makes the broker on the device hang up on a packet of over 400 bytes.
+	WithSmallPackets
 )
 
 // NewDevice starts the tenant and the brokers. The agent has no plugin yet, and is not started.
@@ -80,7 +83,7 @@ func NewDevice(t rig.T, transport Transport, options ...Option) *Device {
 	if transport == Direct {
 		d.connectDirectly()
 	} else {
-		d.connectByBridge()
+		d.connectByBridge(with&WithSmallPackets != 0)
 	}
 	return d
 }
@@ -100,7 +103,7 @@ func (d *Device) connectDirectly() {
 }
 
 // connectByBridge sets mosquitto up as thin-edge.io does, but for a quicker reconnect.
-func (d *Device) connectByBridge() {
+func (d *Device) connectByBridge(smallPackets bool) {
 	config := []string{
 		rig.Persistent,
 		"connection edge_to_c8y", "address " + d.Link.addr, "bridge_cafile " + d.CA.File,
@@ -116,6 +119,9 @@ func (d *Device) connectByBridge() {
 		pair := d.CA.Issue(DeviceID)
 		config = append(config, "bridge_certfile "+pair.CertFile, "bridge_keyfile "+pair.KeyFile,
 			`topic s/uat out 0 c8y/ ""`, `topic s/dat in 0 c8y/ ""`)
+	}
+	if smallPackets {
+		config = slices.Insert(config, 0, "max_packet_size 400")
 	}
 	d.Register(DeviceID, "thin-edge.io")
 	d.Broker = rig.NewBroker(d.t, config...)

@@ -18,9 +18,11 @@ const (
 	// maxEchoTimeouts bounds the wait for an echo that may be queued behind other messages.
 	maxEchoTimeouts = 20
 	// A message counts as refused once the broker has hung up on it maxHangUps
-	// times in a row, each within hangUpWindow.
+	// times in a row, each within hangUpWindow. That holds for hangUpMemory: the
+	// cause may have been a bad line, and a software list comes again unchanged.
 	maxHangUps   = 3
 	hangUpWindow = 5 * time.Second
+	hangUpMemory = 10 * time.Minute
 	// smallPayload is taken to fit any broker, so it is never given up on.
 	smallPayload = 256
 )
@@ -43,15 +45,15 @@ type Outgoing struct {
 	Body   Body
 }
 
-// RefusedError says that a message will never get through, though the
+// refusal says that a message will never get through, though the
 // connection is good.
-type RefusedError struct{ reason string }
+type refusal struct{ reason string }
 
-func (e *RefusedError) Error() string { return e.reason }
+func (e *refusal) Error() string { return e.reason }
 
-// IsRefused reports whether err is a RefusedError.
+// IsRefused reports whether err is a refusal.
 func IsRefused(err error) bool {
-	_, refused := errors.AsType[*RefusedError](err)
+	_, refused := errors.AsType[*refusal](err)
 	return refused
 }
 
@@ -62,11 +64,8 @@ type echo struct {
 	seen  chan struct{}
 }
 
-// hangUps counts, by checksum, how often messages have cost the connection.
-type hangUps map[uint32]int
-
 // Publish sends a message at QoS 1, and returns nil once the broker has it. Any
-// error but a RefusedError ends the session.
+// error ends the session, unless IsRefused.
 //
 // MQTT 3.1.1 has no way to refuse a message. Given one that is too large, a
 // broker hangs up, or acknowledges it and drops it. The first is noticed by
@@ -81,14 +80,14 @@ func (s *Session) Publish(ctx context.Context, m Outgoing) error {
 	sum := crc32.NewIEEE()
 	measured := &meter{w: sum}
 	if err := m.Body(measured); err != nil {
-		return &RefusedError{"the message could not be made: " + err.Error()}
+		return &refusal{"the message could not be made: " + err.Error()}
 	}
 	l, size, key := s.link, measured.total, sum.Sum32()
-	tooLarge := &RefusedError{fmt.Sprintf("the broker does not take a message of %d bytes", size)}
+	tooLarge := &refusal{fmt.Sprintf("the broker does not take a message of %d bytes", size)}
 	switch {
 	case m.Topic == "" || len(m.Topic) > 65535 || strings.ContainsAny(m.Topic, "+#\x00"):
-		return &RefusedError{"the topic is not valid"}
-	case size > maxPacket-int64(len(m.Topic))-4, l.hangUps[key] >= maxHangUps:
+		return &refusal{"the topic is not valid"}
+	case size > maxPacket-int64(len(m.Topic))-4, l.hangUps.count(key, time.Now()) >= maxHangUps:
 		return tooLarge
 	}
 
@@ -97,7 +96,7 @@ func (s *Session) Publish(ctx context.Context, m Outgoing) error {
 	began := time.Now()
 	if err := s.send(ctx, m, size); err != nil {
 		if size > smallPayload && time.Since(began) < hangUpWindow {
-			l.hangUps.add(key)
+			l.hangUps.add(key, time.Now())
 		} else {
 			delete(l.hangUps, key)
 		}
@@ -144,9 +143,24 @@ func (s *Session) Await(ctx context.Context, arrived <-chan struct{}) bool {
 	return false
 }
 
-func (h *hangUps) add(key uint32) {
+// hangUps has, by checksum, how often messages have cost the connection.
+type hangUps map[uint32]hangUp
+
+type hangUp struct {
+	count int
+	last  time.Time
+}
+
+func (h *hangUps) count(key uint32, now time.Time) int {
+	if entry := (*h)[key]; now.Sub(entry.last) < hangUpMemory {
+		return entry.count
+	}
+	return 0
+}
+
+func (h *hangUps) add(key uint32, now time.Time) {
 	if *h == nil || len(*h) > 16 {
 		*h = hangUps{}
 	}
-	(*h)[key]++
+	(*h)[key] = hangUp{h.count(key, now) + 1, now}
 }

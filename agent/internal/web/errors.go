@@ -49,15 +49,15 @@ func StatusError(response *http.Response) *Error {
 		e.Temporary = e.Status/100 == 5
 	}
 	if e.Temporary {
-		e.Wait = RetryAfter(response.Header, time.Now())
+		e.Wait = retryAfter(response.Header, time.Now())
 	}
 	return e
 }
 
-// RetryAfter returns the pause that Retry-After or X-ACE-BackOff asks for, or 0.
+// retryAfter returns the pause that Retry-After or X-ACE-BackOff asks for, or 0.
 // A date is measured from the server's own Date, since the device's clock may be
 // wrong, and from now only if there is none. The caller caps the result.
-func RetryAfter(header http.Header, now time.Time) time.Duration {
+func retryAfter(header http.Header, now time.Time) time.Duration {
 	if date, err := http.ParseTime(header.Get("Date")); err == nil {
 		now = date
 	}

@@ -26,7 +26,7 @@ func TestRetryAfter(t *testing.T) {
 		{date(1000*time.Hour + time.Minute), "", date(1000 * time.Hour), time.Minute},
 	} {
 		header := http.Header{"Retry-After": {c.retryAfter}, "X-Ace-Backoff": {c.backOff}, "Date": {c.date}}
-		if got := RetryAfter(header, now); got != c.want {
+		if got := retryAfter(header, now); got != c.want {
 			t.Errorf("%v: got %v, want %v", header, got, c.want)
 		}
 	}
@@ -36,7 +36,7 @@ func FuzzRetryAfter(f *testing.F) {
 	f.Add("120", "")
 	f.Add("Fri, 31 Dec 9999 23:59:59 GMT", "Mon, 01 Jan 0001 00:00:00 GMT")
 	f.Fuzz(func(t *testing.T, value, date string) {
-		if got := RetryAfter(http.Header{"Retry-After": {value}, "Date": {date}}, time.Now()); got < 0 {
+		if got := retryAfter(http.Header{"Retry-After": {value}, "Date": {date}}, time.Now()); got < 0 {
 			t.Errorf("got %v", got)
 		}
 	})
