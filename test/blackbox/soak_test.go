@@ -44,12 +44,14 @@ type soak struct {
 	agent  *rig.Agent
 	plugin *rig.Plugin
 	disk   *rig.Disk
-	link   *rig.Proxy
 	tedge  *rig.Client
 	te     *rig.Te
 	draft  *rig.Draft
-	made   int
-	listed int // how many of the draft's lists have been accepted
+	fleet  *ddiServer
+	// fleetLink and link lead to the fleet server and the broker.
+	fleetLink, link *rig.Proxy
+	made            int
+	listed          int // how many of the draft's lists have been accepted
 }
 
 func newSoak(t *testing.T, seed uint64) *soak {
@@ -57,10 +59,14 @@ func newSoak(t *testing.T, seed uint64) *soak {
 	addr := s.cloud.Broker.Addr
 	s.agent, s.link = s.cloud.Agent, rig.NewProxy(t, addr)
 	s.tedge, s.te, s.draft = rig.NewClient(t, addr, rig.Responses+"#"), rig.NewTe(t, addr), rig.NewDraft(t, addr)
+	s.fleet = &ddiServer{t: t, agent: s.agent}
+	s.fleetLink = rig.NewProxy(t, s.fleet.listen().Listener.Addr().String())
 	s.agent.Program = []string{rig.Variant(t, rig.Version)}
 	for key, value := range map[string]string{
 		"broker": "tcp://" + s.link.Addr, "dialects": "tedge,te,draft", "on-busy": "queue", "state-dir": s.disk.Path + "/state",
 		"install-window": "Mon 00:00-24:00", "plugin-timeout": "10s",
+		"fleet-url": "http://" + s.fleetLink.Addr + "/acme", "device-id": "unit-1", "fleet-max-backoff": "100ms",
+		"c8y-device-id": tenant.DeviceID,
 	} {
 		s.agent.Set(key, value)
 	}
@@ -97,6 +103,14 @@ func (s *soak) place(front, habit string) *order {
 	case "c8y":
 		op := s.cloud.Install(o.module + "=1")
 		o.statuses = func() []string { return []string{strings.ToLower(string(op.State().Status))} }
+	case "fleet":
+		action := s.fleet.offer(ddiAction{id: id, module: o.module + "=1"})
+		o.statuses = func() (statuses []string) {
+			s.fleet.do(func() {
+				statuses = []string{map[string]string{"success": "successful", "failure": "failed"}[action.end]}
+			})
+			return statuses
+		}
 	case "socket":
 		_, answer := s.agent.Curl("POST", "update", rig.UpdateRequest(id, group))
 		number, last := rig.Decode[rig.Operation](s.t, answer).Number(), ""
@@ -125,7 +139,7 @@ func (s *soak) settle(orders ...*order) {
 			return false
 		}
 		_, status := s.agent.Curl("GET", "status", "")
-		return strings.Contains(status, `"operations":[]`) && strings.Count(status, `"connected":true`) == 4
+		return strings.Contains(status, `"operations":[]`) && strings.Count(status, `"connected":true`) == 5
 	})
 	for _, client := range s.clients() {
 		client.Publish("fence", "") // its acknowledgement comes after what the broker had for the client
@@ -150,6 +164,7 @@ func (s *soak) faults(orders *[]*order) map[string][2]func() {
 		"cut":       {nothing, func() { s.link.Cut(); s.pause(); s.link.Restore(); check() }},
 		"stall":     {nothing, func() { s.link.Stall(); s.pause(); s.link.Restore(); check() }},
 		"cloud":     {nothing, func() { s.cloud.Link.Cut(); s.pause(); s.cloud.Link.Restore() }},
+		"fleet":     {nothing, func() { s.fleetLink.Cut(); s.pause(); s.fleetLink.Restore() }},
 		"full disk": {s.disk.Fill, s.disk.Free},
 		"clock":     {func() { s.setClock("1970-01-01T00:00:00Z") }, func() { s.setClock("2027-03-29T12:00:00Z"); check() }},
 		"duplicates": {nothing, func() {
@@ -166,7 +181,8 @@ func (s *soak) round(fault string) {
 	var orders []*order
 	steps, calls := s.faults(&orders)[fault], len(s.agent.Calls())
 	steps[0]()
-	fronts := []string{"tedge", "tedge", "te", "te", "draft", "c8y", "c8y", "socket"} // the draft has no ids, so it gets one at a time
+	// The draft has no ids, so it gets one at a time.
+	fronts := []string{"tedge", "tedge", "te", "te", "draft", "c8y", "c8y", "fleet", "fleet", "socket"}
 	for _, i := range s.random.Perm(len(fronts))[:2+s.random.IntN(5)] {
 		habit := habits[s.random.IntN(len(habits))]
 		if s.random.IntN(400) == 0 {
@@ -194,7 +210,7 @@ func (s *soak) judge(fault string, orders []*order, calls []string) {
 		statuses, call := o.statuses(), "pkg install "+o.module+" --module-version 1"
 		outcomes := slices.Compact(finals(slices.Clone(statuses)))
 		place, installed := slices.Index(calls, call), slices.Contains(s.plugin.Installed(), o.module+"=1")
-		sound := slices.ContainsFunc([]string{"good", "slow", "flood", "orphan"}, func(habit string) bool { return strings.HasPrefix(o.module, habit) })
+		sound := slices.Contains([]string{"good", "slow", "flood", "orphan"}, strings.TrimRight(o.module, "0123456789"))
 		// A kill may come between the install and its record. A full disk refuses what it cannot record.
 		excused := fault == "kill" || fault == "stop" || fault == "full disk" && place < 0
 		// A request that comes again is answered again, and a broker that restarts repeats what was in flight.
@@ -223,7 +239,7 @@ func TestSoak(t *testing.T) {
 	t.Logf("SOAK_SEED=%d", seed)
 	s := newSoak(t, seed)
 	descriptors := s.agent.Descriptors()
-	faults := []string{"kill", "kill", "stop", "broker", "cut", "stall", "cloud", "full disk", "clock", "duplicates", "none"}
+	faults := []string{"kill", "kill", "stop", "broker", "cut", "stall", "cloud", "fleet", "full disk", "clock", "duplicates", "none"}
 	for s.made < operations {
 		for _, i := range s.random.Perm(len(faults)) {
 			// The last third is one run of the agent, in which a leak can show.
@@ -234,6 +250,11 @@ func TestSoak(t *testing.T) {
 	}
 
 	rig.Until(t, "the descriptors to be closed", func() bool { return s.agent.Descriptors() <= descriptors+2 })
+	var anonymous int64
+	rig.Until(t, "the memory to go back to that of an idle agent", func() bool {
+		anonymous = s.agent.Memory("RssAnon")
+		return anonymous < 6<<20
+	})
 	var size int64
 	for _, info := range rig.Files(s.agent.StateDir) {
 		size += info.Size()
@@ -244,6 +265,6 @@ func TestSoak(t *testing.T) {
 	log, dump, _ := strings.Cut(s.agent.Log(), "SIGQUIT: quit")
 	rig.WriteFile(t, s.agent.Dir+"/agent.log", log, 0o644) // the rig would take the dump for a crash
 	goroutines := strings.Count(dump, "\ngoroutine ")
-	want(t, fmt.Sprintf("%d goroutines are those of four idle links", goroutines), goroutines > 20 && goroutines < 80, true)
-	t.Logf("%d operations; %d bytes of state, %d goroutines", s.made, size, goroutines)
+	want(t, fmt.Sprintf("%d goroutines are those of five idle links", goroutines), goroutines > 20 && goroutines < 80, true)
+	t.Logf("%d operations; %d bytes of state, %d goroutines, %d KiB of anonymous memory", s.made, size, goroutines, anonymous>>10)
 }

@@ -15,6 +15,7 @@ import (
 	"sm-agent/agent/c8y"
 	"sm-agent/agent/cli"
 	"sm-agent/agent/draft"
+	"sm-agent/agent/fleet"
 	"sm-agent/agent/host"
 	"sm-agent/agent/te"
 	"sm-agent/agent/tedge"
@@ -24,7 +25,7 @@ import (
 var version string
 
 func main() {
-	parts := cli.Parts{Version: version, Fronts: []host.NewFront{tedge.New, te.New, draft.New, c8y.New}, Clock: clock}
+	parts := cli.Parts{Version: version, Fronts: []host.NewFront{tedge.New, te.New, draft.New, c8y.New, fleet.New}, Clock: clock}
 	_, fault, _ := strings.Cut(version, "+")
 	if len(os.Args) < 2 || os.Args[1] != "run" {
 		fault = ""

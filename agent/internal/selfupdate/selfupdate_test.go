@@ -32,6 +32,22 @@ func TestBuildLevelIsFoundAcrossReads(t *testing.T) {
 	}
 }
 
+// The installed binary reads this note for as long as the device lives.
+func TestStateKeepsItsFormat(t *testing.T) {
+	a, b := strings.Repeat("a", 64), strings.Repeat("b", 64)
+	note := `{"base":"1","current":{"version":"2","sha256":"` + a + `"},"trial":{"version":"3","sha256":"` + b + `","starts":1},` +
+		`"links":["tedge"],"operation":7,"refusal":"no"}`
+	want := state{base: "1", current: slot{"2", a, 0}, trial: slot{"3", b, 1}, links: []string{"tedge"}, operation: 7, refusal: "no"}
+	store, err := fsstate.Open(t.TempDir())
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer store.Close()
+	if err := want.save(store); err != nil || string(store.Note(stateNote)) != note || !reflect.DeepEqual(parseState([]byte(note)), want) {
+		t.Errorf("stored as %s, read as %+v: %v", store.Note(stateNote), parseState([]byte(note)), err)
+	}
+}
+
 func FuzzState(f *testing.F) {
 	sum := strings.Repeat("ab", 32)
 	f.Add(`{"base":"1","current":{"version":"2","sha256":"` + sum + `","starts":1},"links":["tedge"],"operation":7,"later":[]}`)
