@@ -2,12 +2,17 @@ package main
 
 import (
 	"fmt"
+	"os"
 	"os/exec"
 	"slices"
+	"syscall"
 	"time"
 
 	"sm-agent/test/rig"
 )
+
+// pluginEnv is as small as the agents' environment, since a shell reads all of it.
+var pluginEnv = []string{"PATH=" + os.Getenv("PATH")}
 
 func agents(r *report) {
 	const rounds = 31
@@ -16,13 +21,14 @@ func agents(r *report) {
 	f.memory("when idle", 0.75)
 	f.row(fmt.Sprintf("list of %d", listed), rounds, ms, 0, func(c *contender) int64 { return int64(c.list(r)) })
 	plugin := quickPlugin(r, rig.Dir(r), listed)
-	var loops []time.Duration
+	var loops, spawns []time.Duration
 	ours := f.row(fmt.Sprintf("update of %d", updated), rounds, ms, 1, func(c *contender) int64 {
-		loops = append(loops, shellLoop(r, plugin))
+		loops, spawns = append(loops, shellLoop(r, plugin)), append(spawns, goLoop(r, plugin))
 		return int64(c.update(r))
 	})
 	loop := int64(middle(loops))
 	r.judge("  beside the shell loop's "+ms(loop), ratio(ours, loop), "at most 1.15x", ours*100 <= loop*115)
+	r.note("  a bare loop in Go, beside the same", ratio(int64(middle(spawns)), loop))
 	f.memory("after that work", 0)
 }
 
@@ -39,26 +45,47 @@ func shellLoop(t rig.T, plugin string) time.Duration {
 	const script = `"$0" prepare; "$0" update-list </dev/null; i=0
 		while [ $i -lt $1 ]; do "$0" install m$i --module-version 1; i=$((i+1)); done
 		"$0" finalize; "$0" list`
-	began := time.Now()
-	rig.Check(t, exec.Command("sh", "-c", script, plugin, fmt.Sprint(updated)).Run())
+	cmd, began := exec.Command("sh", "-c", script, plugin, fmt.Sprint(updated)), time.Now()
+	cmd.Env = pluginEnv
+	rig.Check(t, cmd.Run())
+	return time.Since(began)
+}
+
+// goLoop is the floor for a Go program: the same calls, with no pipe, record or broker.
+func goLoop(t rig.T, plugin string) time.Duration {
+	null, err := os.OpenFile(os.DevNull, os.O_RDWR, 0)
+	rig.Check(t, err)
+	defer null.Close()
+	calls := slices.Concat([]string{"prepare", "update-list"}, slices.Repeat([]string{"install"}, updated), []string{"finalize", "list"})
+	attributes, began := &syscall.ProcAttr{Env: pluginEnv, Files: []uintptr{null.Fd(), null.Fd(), null.Fd()}}, time.Now()
+	for _, verb := range calls {
+		pid, err := syscall.ForkExec(plugin, []string{plugin, verb}, attributes)
+		rig.Check(t, err)
+		_, err = syscall.Wait4(pid, nil, 0, nil)
+		rig.Check(t, err)
+	}
 	return time.Since(began)
 }
 
 func quiet(r *report) {
 	const watched = 5 * time.Minute // several keep-alives, and two of the runtime's periodic collections
-	f := newField(r, false)
+	f, broker := newField(r, false), rig.NewBroker(r)
+	broker.Start()
+	floor := startBaseline(r, plainBaseline(r, "host"), broker)
 	for _, c := range f.all {
 		c.update(r)
 	}
 	time.Sleep(15 * time.Second) // a thread that ends takes its count with it, and idle ones end
-	type counters struct{ wakeUps, written int64 }
-	before := map[*contender]counters{}
+	ours, wakeUps := f.all[0], map[*rig.Process]int64{floor: floor.WakeUps()}
 	for _, c := range f.all {
-		before[c] = counters{c.WakeUps(), c.Written()}
+		wakeUps[c.Process] = c.WakeUps()
 	}
+	before := ours.Written()
 	time.Sleep(watched)
-	f.row(fmt.Sprint("wake-ups in ", watched), 1, whole, 0, func(c *contender) int64 { return c.WakeUps() - before[c].wakeUps })
-	written := f.all[0].Written() - before[f.all[0]].written
+	woken := f.row(fmt.Sprint("wake-ups in ", watched), 1, whole, 0, func(c *contender) int64 { return c.WakeUps() - wakeUps[c.Process] })
+	least := floor.WakeUps() - wakeUps[floor]
+	r.judge("  beside the baseline's "+whole(least), ratio(woken, least), "only for keep-alive, so at most 1.1x", woken*10 <= least*11)
+	written := ours.Written() - before
 	r.judge("bytes written meanwhile", whole(written), "none", written == 0)
 }
 

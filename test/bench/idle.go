@@ -33,9 +33,9 @@ func idle(r *report) {
 	r.judge("agent / baseline", ratio(agent, plain), "at most 1.25x", agent*100 <= plain*125)
 }
 
-func startBaseline(t rig.T, binary string, broker *rig.Broker) *rig.Process {
+func startBaseline(t rig.T, binary string, broker *rig.Broker, env ...string) *rig.Process {
 	cmd := exec.Command(binary, broker.URL())
-	cmd.Env = []string{} // paho would follow a proxy variable
+	cmd.Env = append([]string{}, env...) // not nil: paho would follow a proxy variable
 	p := rig.Spawn(t, cmd, rig.Dir(t)+"/log")
 	p.WaitLog("subscribed")
 	return p

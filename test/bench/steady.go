@@ -16,6 +16,8 @@ func steady(r *report) {
 	quickPlugin(r, d.Agent.PluginDir, listed)
 	d.Start()
 	baseline := startBaseline(r, plainBaseline(r, "host"), d.Broker)
+	time.Sleep(settle)
+	floor := baseline.Memory("VmRSS")
 	var first int64
 	for done, goal := 0, 1000; goal <= max(most, 1000); goal *= 10 {
 		for ; done < goal; done++ {
@@ -26,15 +28,27 @@ func steady(r *report) {
 			}
 		}
 		time.Sleep(2 * settle)
-		rss, anonymous, floor := d.Agent.Memory("VmRSS"), d.Agent.Memory("RssAnon"), baseline.Memory("VmRSS")
+		rss, anonymous := d.Agent.Memory("VmRSS"), d.Agent.Memory("RssAnon")
 		if first == 0 {
 			first = anonymous
 			r.judge("RSS after 1,000", mib(rss)+", "+ratio(rss, floor), "at most 1.4x the idle baseline", rss*100 <= floor*140)
 			r.judge("anonymous", mib(anonymous), "at most 3 MiB", anonymous <= 3<<20)
+			r.note("the baseline after 1,000, with GOGC=25", ratio(busyBaseline(r, d), floor))
 		} else {
 			r.judge(fmt.Sprint("anonymous after ", goal), mib(anonymous), "flat, within 0.25 MiB", anonymous <= first+256<<10)
 		}
 	}
+}
+
+// busyBaseline is what Go's runtime takes once it has collected: the baseline's
+// memory after 1,000 messages, with the agent's settings for the runtime.
+func busyBaseline(t rig.T, d *rig.Device) int64 {
+	p := startBaseline(t, plainBaseline(t, "host"), d.Broker, "GOGC=25", "GOMAXPROCS=1")
+	for range 1000 {
+		d.Publish("baseline", "{}")
+	}
+	time.Sleep(3 * settle)
+	return p.Memory("VmRSS")
 }
 
 func lists(r *report) {
