@@ -2,6 +2,7 @@ package cli
 
 import (
 	"os"
+	"runtime"
 	"runtime/debug"
 	"sync"
 	"time"
@@ -9,38 +10,87 @@ import (
 	"sm-agent/proto"
 )
 
-// restAfter is how long after an operation its memory goes back to the system.
-const restAfter = 2 * time.Second
+const (
+	// restAfter is how long after an operation its memory goes back to the system.
+	restAfter = 2 * time.Second
+	// memoryLimit is reached only by the largest requests. Freed pages then go back at once.
+	memoryLimit = 14 << 20
+	// restingRoom lets about 1 MiB of garbage gather in an idle agent. The runtime keeps the other free.
+	restingRoom = 2 << 20
+)
 
-// gardener trades a little processor time for a small heap. The runtime's own
-// variables still have the last word.
+// gardener trades a little processor time for a small heap. It stands aside if
+// one of the runtime's own variables is set.
 type gardener struct {
-	first sync.Once
-	rest  *time.Timer
+	off   bool
+	timer *time.Timer
+
+	mu      sync.Mutex
+	working bool
+	// rests counts the calls of rest, each of which outdates the alarm of the one before.
+	rests int
 }
 
 // newGardener leaves room for a start to need no collection. The first one makes
 // the runtime build more tables than a start leaves garbage.
 func newGardener() *gardener {
-	unless("GOGC", func() { debug.SetGCPercent(50) })
-	// Only the largest requests reach this. Freed pages then go back at once.
-	unless("GOMEMLIMIT", func() { debug.SetMemoryLimit(14 << 20) })
-	g := &gardener{rest: time.AfterFunc(restAfter, debug.FreeOSMemory)}
-	g.rest.Stop()
+	g := &gardener{off: os.Getenv("GOGC") != "" || os.Getenv("GOMEMLIMIT") != ""}
+	g.timer = time.AfterFunc(restAfter, g.rest)
+	g.timer.Stop()
+	g.collect(50, memoryLimit)
 	return g
 }
 
 func (g *gardener) observe(e proto.Event) {
 	switch e.Type {
-	case proto.OperationSucceeded, proto.OperationFailed:
-		g.rest.Reset(restAfter)
+	case proto.OperationSucceeded, proto.OperationFailed, proto.WindowWaiting:
+		g.timer.Reset(restAfter)
 	case proto.OperationExecuting:
-		g.first.Do(func() { unless("GOGC", func() { debug.SetGCPercent(25) }) })
+		g.mu.Lock()
+		defer g.mu.Unlock()
+		g.workLocked()
 	}
 }
 
-func unless(variable string, tune func()) {
-	if os.Getenv(variable) == "" {
-		tune()
+func (g *gardener) workLocked() {
+	if !g.working {
+		g.working = true
+		g.collect(25, memoryLimit)
+	}
+}
+
+// rest gives memory back. The runtime would then wake every two minutes to
+// collect, so it is left with a limit alone, until garbage first reaches that.
+func (g *gardener) rest() {
+	g.mu.Lock()
+	g.rests++
+	g.mu.Unlock()
+	runtime.GC() // a pool lets go only at the second
+	debug.FreeOSMemory()
+	var now runtime.MemStats
+	runtime.ReadMemStats(&now)
+
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	if g.working = false; !g.off {
+		g.collect(-1, int64(now.Sys-now.HeapReleased)+restingRoom)
+		runtime.AddCleanup(new([32]byte), g.alarm, g.rests)
+	}
+}
+
+// alarm is called after the first collection that follows a rest.
+func (g *gardener) alarm(rest int) {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	if rest == g.rests {
+		g.workLocked()
+		g.timer.Reset(restAfter)
+	}
+}
+
+func (g *gardener) collect(percent int, limit int64) {
+	if !g.off {
+		debug.SetMemoryLimit(limit)
+		debug.SetGCPercent(percent)
 	}
 }
