@@ -18,7 +18,7 @@ TEST_TOOLS := mosquitto mosquitto_pub:mosquitto-clients qemu-arm-static:qemu-use
 LINT_VERSION := v2.12.2
 LINT := $(CURDIR)/bin/golangci-lint-$(LINT_VERSION)/golangci-lint
 
-.PHONY: build fleet dist install test test-systemd soak demo bench lint nfpm clean
+.PHONY: build fleet dist install test test-systemd soak fuzz demo bench lint nfpm clean
 
 build:
 	scripts/build.sh bin/sm-agent
@@ -69,6 +69,9 @@ test-systemd: nfpm
 soak:
 	@scripts/need.sh mosquitto curl flock:util-linux mount
 	SOAK_OPERATIONS=$(or $(OPERATIONS),1000) SOAK_SEED=$(or $(SEED),$$(date +%s)) go -C test test -count=1 -timeout 0 -v -run ^TestSoak ./blackbox
+
+fuzz:
+	scripts/fuzz.sh "$(ONLY)"
 
 demo:
 	@go -C test run ./demo

@@ -82,7 +82,7 @@ func (g *gardener) rest() {
 func (g *gardener) alarm(rest int) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	if rest == g.rests {
+	if rest == g.rests && !g.working {
 		g.workLocked()
 		g.timer.Reset(restAfter)
 	}
