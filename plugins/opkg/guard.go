@@ -78,7 +78,7 @@ func orphanedBy(gone *control.Package, after []*control.Package) *control.Packag
 }
 
 // displaced reports whether one of the arriving packages replaces pkg.
-func displaced(pkg *control.Package, arriving map[*control.Package]bool) bool {
+func displaced(pkg *control.Package, arriving control.Set) bool {
 	for other := range arriving {
 		if other.Name != pkg.Name && !other.Present() && other.Replaces.Mentions(pkg) {
 			return true
@@ -98,7 +98,7 @@ func superseded(pkg *control.Package, known []*control.Package) bool {
 // dropped reports whether an upgrade ends the last dependency on pkg, or its
 // recommendation. opkg then removes it if it once came as a dependency, which
 // "opkg status" does not show: the flag "user" is set by any upgrade by name.
-func dropped(pkg *control.Package, arriving map[*control.Package]bool, installed map[string]*control.Package, after []*control.Package) bool {
+func dropped(pkg *control.Package, arriving control.Set, installed map[string]*control.Package, after []*control.Package) bool {
 	wants := func(p *control.Package) bool {
 		return p != nil && (p.Depends.Mentions(pkg) || p.Recommends.Mentions(pkg))
 	}

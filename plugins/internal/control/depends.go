@@ -31,17 +31,20 @@ func (r Relations) Mentions(p *Package) bool {
 	})
 }
 
+// Set is a set of packages.
+type Set map[*Package]bool
+
 // Closure returns the roots and all in pool that they depend on, directly or
 // not. It errs towards more: each alternative, provider, version and
 // architecture counts.
-func Closure(roots, pool []*Package) map[*Package]bool {
+func Closure(roots, pool []*Package) Set {
 	providers := map[string][]*Package{}
 	for _, p := range pool {
 		for _, name := range append(p.Provides.Names(), p.Name) {
 			providers[name] = append(providers[name], p)
 		}
 	}
-	reached := map[*Package]bool{}
+	reached := Set{}
 	for queue := slices.Clone(roots); len(queue) > 0; queue = queue[1:] {
 		reached[queue[0]] = true
 		for _, name := range queue[0].Depends.Names() {
