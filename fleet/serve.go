@@ -11,6 +11,7 @@ import (
 	"strings"
 	"time"
 
+	"sm-agent/fleet/internal/core"
 	"sm-agent/fleet/internal/limit"
 	"sm-agent/fleet/internal/server"
 )
@@ -68,16 +69,10 @@ func (s *serving) run(ctx context.Context, _ string, out io.Writer) error {
 		slog.Warn("artifacts are kept in the data directory; replicas must share that, or be given --artifacts")
 	}
 	s.Limits.Calls = limit.Rate{Burst: 10 * s.apiRate, Every: time.Second / time.Duration(s.apiRate)}
-	release, err := server.Lock(*s.Config)
-	if err != nil {
-		return err
-	}
-	defer release()
-	fleet, err := server.OpenFleet(ctx, *s.Config)
-	if err != nil {
-		return err
-	}
-	defer fleet.DB.Close()
+	return withLockedFleet(ctx, *s.Config, func(fleet *core.Fleet) error { return s.serve(ctx, fleet, out) })
+}
+
+func (s *serving) serve(ctx context.Context, fleet *core.Fleet, out io.Writer) error {
 	replica, err := server.New(ctx, fleet, *s.Config)
 	if err != nil {
 		return err

@@ -36,6 +36,21 @@ func withFleet(ctx context.Context, c *server.Config, work func(*core.Fleet) err
 	return work(fleet)
 }
 
+// withLockedFleet works on a fleet that may be new, and keeps a server off its SQLite database meanwhile.
+func withLockedFleet(ctx context.Context, c server.Config, work func(*core.Fleet) error) error {
+	release, err := server.Lock(c)
+	if err != nil {
+		return err
+	}
+	defer release()
+	fleet, err := server.OpenFleet(ctx, c)
+	if err != nil {
+		return err
+	}
+	defer fleet.DB.Close()
+	return work(fleet)
+}
+
 func resetPassword(flags *flag.FlagSet) action {
 	c := dataFlags(flags)
 	return func(ctx context.Context, name string, out io.Writer) error {
@@ -91,21 +106,11 @@ func restore(flags *flag.FlagSet) action {
 		if err != nil {
 			return fmt.Errorf("%s: %w", path, err)
 		}
-		return restoreInto(ctx, *c, b, *skip, out)
+		return withLockedFleet(ctx, *c, func(fleet *core.Fleet) error { return restoreInto(ctx, fleet, b, *skip, out) })
 	}
 }
 
-func restoreInto(ctx context.Context, c server.Config, b *backup.File, skip int64, out io.Writer) error {
-	release, err := server.Lock(c)
-	if err != nil {
-		return err
-	}
-	defer release()
-	fleet, err := server.OpenFleet(ctx, c)
-	if err != nil {
-		return err
-	}
-	defer fleet.DB.Close()
+func restoreInto(ctx context.Context, fleet *core.Fleet, b *backup.File, skip int64, out io.Writer) error {
 	next, err := b.Restore(ctx, fleet, skip)
 	if err != nil {
 		return err

@@ -50,7 +50,6 @@ func New(fleet *core.Fleet, config Config) http.Handler {
 	r.accounts()
 	r.units()
 	r.services()
-	r.instances()
 	r.campaigns()
 	r.csv()
 	return r.guard(mux)
@@ -96,38 +95,6 @@ func operation(call, summary string) huma.Operation {
 	method, path, _ := strings.Cut(call, " ")
 	id := strings.NewReplacer("/", "-", "{", "", "}", "").Replace(strings.ToLower(method) + path)
 	return huma.Operation{OperationID: id, Method: method, Path: path, Summary: summary, Tags: strings.Split(path, "/")[1:2]}
-}
-
-// The usual shapes of a call.
-type (
-	byID struct {
-		ID int64 `path:"id"`
-	}
-	withBody[B any] struct{ Body B }
-	byIDWith[B any] struct {
-		ID   int64 `path:"id"`
-		Body B
-	}
-	pageOf struct {
-		ID int64 `path:"id"`
-		core.Paging
-	}
-)
-
-func query[Q, Out any](r *routes, call, summary string, handle func(context.Context, core.Actor, Q) (Out, error)) {
-	route(r, call, summary, func(ctx context.Context, a core.Actor, q *Q) (Out, error) { return handle(ctx, a, *q) })
-}
-
-func create[B, Out any](r *routes, call, summary string, handle func(context.Context, core.Actor, B) (Out, error)) {
-	route(r, call, summary, func(ctx context.Context, a core.Actor, in *withBody[B]) (Out, error) { return handle(ctx, a, in.Body) })
-}
-
-func one[Out any](r *routes, call, summary string, handle func(context.Context, core.Actor, int64) (Out, error)) {
-	route(r, call, summary, func(ctx context.Context, a core.Actor, in *byID) (Out, error) { return handle(ctx, a, in.ID) })
-}
-
-func onOne(r *routes, call, summary string, handle func(context.Context, core.Actor, int64) error) {
-	command(r, call, summary, func(ctx context.Context, a core.Actor, in *byID) error { return handle(ctx, a, in.ID) })
 }
 
 var statuses = map[core.Fault]int{

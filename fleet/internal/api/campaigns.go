@@ -46,6 +46,7 @@ func (r *routes) campaigns() {
 			return f.Steer(ctx, a, in.ID, step, in.DryRun)
 		})
 	}
+	query(r, "GET /campaigns/{id}/claims", "List the claims that a manual campaign can be for, and which it is for", f.Candidates)
 	for word, in := range map[string]bool{"add": true, "remove": false} {
 		selecting(r, "POST /campaigns/{id}/members/"+word, "Change the claims of a manual campaign",
 			func(ctx context.Context, a core.Actor, id int64, s core.Selection) (core.Count, error) {

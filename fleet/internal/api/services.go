@@ -39,6 +39,7 @@ func (r *routes) services() {
 	r.upload()
 
 	query(r, "GET /instances", "List desired instances: claims with their tag, versions and status for a service", f.Instances)
+	query(r, "GET /instances/count", "Count the claims and units that have a service, or any of a provider's", f.CountInstances)
 	selecting(r, "POST /services/{id}/install", "Give a service to claims", f.Associate)
 	selecting(r, "POST /services/{id}/remove", "Take a service from claims, and from their units", f.Dissociate)
 	query(r, "GET /subscriptions", "List subscriptions", f.Subscriptions)
@@ -50,12 +51,6 @@ func (r *routes) services() {
 	query(r, "GET /tags", "List tags", f.Tags)
 	create(r, "PUT /tags", "Set or clear the tag of claims", func(ctx context.Context, a core.Actor, t Tagging) (core.Count, error) {
 		return f.SetTag(ctx, a, t.ServiceID, t.Selection, t.Tag)
-	})
-}
-
-func selecting(r *routes, call, summary string, handle func(context.Context, core.Actor, int64, core.Selection) (core.Count, error)) {
-	route(r, call, summary, func(ctx context.Context, a core.Actor, in *byIDWith[core.Selection]) (core.Count, error) {
-		return handle(ctx, a, in.ID, in.Body)
 	})
 }
 

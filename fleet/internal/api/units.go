@@ -58,20 +58,3 @@ func (r *routes) units() {
 			return f.DeleteBan(ctx, a, in.OEM, in.Service)
 		})
 }
-
-type replacement[ID, B any] struct {
-	ID   ID `path:"id"`
-	Body B
-}
-
-// saves adds the POST and the PUT of a resource. The zero id is a new one.
-func saves[ID comparable, B any](r *routes, path, what string, save func(context.Context, core.Actor, ID, B) (B, error)) {
-	var none ID
-	create(r, "POST "+path, "Add "+what, func(ctx context.Context, a core.Actor, body B) (B, error) { return save(ctx, a, none, body) })
-	route(r, "PUT "+path+"/{id}", "Replace "+what, func(ctx context.Context, a core.Actor, in *replacement[ID, B]) (B, error) {
-		if in.ID == none {
-			return in.Body, &core.Error{Fault: core.NotFound, Reason: "there is no such id"}
-		}
-		return save(ctx, a, in.ID, in.Body)
-	})
-}

@@ -147,7 +147,7 @@ func load(ctx context.Context, tx *db.Tx, table string, want int64, r io.Reader)
 			return fmt.Errorf("it has %d rows, and should have %d", loaded, want)
 		} else if n == 0 {
 			return nil
-		} else if _, err := tx.Exec(ctx, insert+strings.Repeat(",(?"+strings.Repeat(",?", len(columns)-1)+")", n)[1:], values...); err != nil {
+		} else if _, err := tx.Exec(ctx, insert+db.Placeholders(n, len(columns)), values...); err != nil {
 			return err
 		}
 		loaded += int64(n)

@@ -60,7 +60,8 @@ type ActionQuery struct {
 // Actions lists what units have been asked to do, newest first.
 func (f *Fleet) Actions(ctx context.Context, a Actor, q ActionQuery) (Page[Action], error) {
 	w := a.sees("u.oem_id").andIf(a.OwnerKind == Provider, "s.provider_id = ?", a.OwnerID).searching(q.Search.Search, "u.name").
-		andIf(q.CampaignID != 0, "a.campaign_id = ?", q.CampaignID).andIf(q.UnitID != 0, "a.unit_id = ?", q.UnitID).andIf(q.Stage != 0, "a.stage = ?", q.Stage).
+		andIf(q.CampaignID != 0, "a.campaign_id = ?", q.CampaignID).andIf(q.UnitID != 0, "a.unit_id = ?", q.UnitID).
+		andIf(q.Stage != 0, "a.stage = ?", q.Stage).
 		andIf(q.State == "run-failed", "a.run_failed").andIf(q.State != "" && q.State != "run-failed", "a.state = ?", q.State)
 	return list[Action](ctx, f.DB.Reader, &actions, w, q.Paging)
 }

@@ -71,7 +71,8 @@ func (c *change) bar(oem, service int64) error {
 		return err
 	}
 	c.refill(service)
-	return c.withdraw(where{}.and("service_id = ? AND campaign_id IS NOT NULL AND "+ofOEM, service, oem), "The OEM does not allow this service")
+	w := where{}.and("service_id = ? AND campaign_id IS NOT NULL AND "+ofOEM, service, oem)
+	return c.withdraw(w, "The OEM does not allow this service")
 }
 
 func (c *change) readmit(oem, service int64) error {

@@ -58,7 +58,8 @@ func TestBadVersionStopsAtItsCanary(t *testing.T) {
 		w.Tick()
 		w.Poll(devices, core.Failed)
 		wantCampaign(w, id, core.Canceled, 1, "2 of 2 units failed to install")
-		ft.Want(t, "failed claims", ft.Must(w.Instances(w.Ctx, w.Provider, core.InstanceQuery{InstanceFilter: core.InstanceFilter{Status: "failed"}})).Total, 2)
+		failed := core.InstanceQuery{InstanceFilter: core.InstanceFilter{Status: "failed"}}
+		ft.Want(t, "failed claims", ft.Must(w.Instances(w.Ctx, w.Provider, failed)).Total, 2)
 		ft.Want(t, "units to retry", ft.Must(w.Steer(w.Ctx, w.Provider, id, core.Retry, false)).Units, 2)
 		ft.Want(t, "retried", len(w.Poll(devices, core.Succeeded)), 2)
 		wantCampaign(w, id, core.Started, 1, "gathered")
@@ -116,7 +117,8 @@ func TestCriticalUpdateReachesAllAndGoesAheadOfOtherWork(t *testing.T) {
 
 		ft.Must(w.AddVersion(w.Ctx, w.Provider, w.App.ID, "2"))
 		critical := core.NewCampaign{ServiceID: w.App.ID, Kind: core.Critical}
-		ft.Want(t, "the preview", ft.Must(w.PreviewCampaign(w.Ctx, w.Provider, critical)), core.Reach{Units: 5, FirstStage: 5, Version: "2", Supersedes: []int64{regular}})
+		ft.Want(t, "the preview", ft.Must(w.PreviewCampaign(w.Ctx, w.Provider, critical)),
+			core.Reach{Units: 5, FirstStage: 5, Version: "2", Supersedes: []int64{regular}})
 		wantCampaign(w, regular, core.Started, 1, "")
 		ft.Must(w.AddCampaign(w.Ctx, w.Provider, critical))
 		wantCampaign(w, regular, core.Canceled, 1, "Superseded")
@@ -144,7 +146,8 @@ func TestRollbackIsACriticalUpdateToAnEarlierVersion(t *testing.T) {
 		w.Poll(canary[1:2], core.Failed)
 		wantVersions(w, "[{1 9} {2 1}]")
 
-		back := ft.Must(w.AddCampaign(w.Ctx, w.Provider, core.NewCampaign{ServiceID: w.App.ID, Kind: core.Critical, VersionID: good.VersionID})).ID
+		rollback := core.NewCampaign{ServiceID: w.App.ID, Kind: core.Critical, VersionID: good.VersionID}
+		back := ft.Must(w.AddCampaign(w.Ctx, w.Provider, rollback)).ID
 		wantCampaign(w, back, core.Started, 1, "0 of 3") // the one that has it, the one that failed, and the one that is at it
 		ft.Want(t, "the last is first asked to stop", ft.Must(w.Next(w.Ctx, canary[2])).Cancel, true)
 		w.Poll(devices, core.Succeeded)

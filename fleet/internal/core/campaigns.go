@@ -89,7 +89,8 @@ func (f *Figures) Scan(column any) error { return db.ScanJSON(f, column) }
 func (f Figures) Value() (driver.Value, error) { return db.ValueJSON(f) }
 
 var campaigns = listing{
-	"campaign", `k.id, k.service_id, k.version_id, k.kind, k.state, k.reason, k.tag, k.business_user_id, k.stage, k.created, k.start_at, k.ended, k.rank,
+	"campaign", `k.id, k.service_id, k.version_id, k.kind, k.state, k.reason, k.tag, k.business_user_id, k.stage,
+		k.created, k.start_at, k.ended, k.rank,
 		coalesce(k.template_id, '') AS template_id, s.provider_id, s.name AS service, v.label AS version`,
 	"campaigns k JOIN services s ON s.id = k.service_id JOIN versions v ON v.id = k.version_id", "k.id DESC",
 	map[string]string{"created": "k.id", "service": "s.name", "kind": "k.kind", "state": "k.state"},
@@ -139,7 +140,8 @@ func (f *Fleet) Campaign(ctx context.Context, a Actor, id int64) (Campaign, erro
 
 func (k *Campaign) loadGroups(ctx context.Context, r db.Reader) error {
 	k.Groups = nil
-	err := r.Select(ctx, &k.Groups, "SELECT number, rules, started, reached, max_units, figures FROM update_groups WHERE campaign_id = ? ORDER BY number", k.ID)
+	err := r.Select(ctx, &k.Groups,
+		"SELECT number, rules, started, reached, max_units, figures FROM update_groups WHERE campaign_id = ? ORDER BY number", k.ID)
 	for i := range k.Groups {
 		k.Groups[i].Enabled = k.Groups[i].Started != 0 && (k.State == Started || k.State == Finished)
 	}
@@ -154,7 +156,8 @@ func (k *Campaign) recount(ctx context.Context, r db.Reader, a Actor) error {
 		RunFailed    bool
 	}
 	w := where{}.and("campaign_id = ?", k.ID).andIf(a.OwnerKind == OEM, ofOEM, a.OwnerID)
-	err := r.Select(ctx, &rows, fmt.Sprintf("SELECT stage, state, run_failed, count(*) AS units FROM actions WHERE %s GROUP BY 1, 2, 3", w), w.args...)
+	err := r.Select(ctx, &rows,
+		fmt.Sprintf("SELECT stage, state, run_failed, count(*) AS units FROM actions WHERE %s GROUP BY 1, 2, 3", w), w.args...)
 	for i := range k.Groups {
 		if k.Groups[i].Figures = (Figures{}); a.OwnerKind == OEM {
 			k.Reason, k.Groups[i].MaxUnits, k.Groups[i].Rules.Filter = "", 0, nil
@@ -162,7 +165,9 @@ func (k *Campaign) recount(ctx context.Context, r db.Reader, a Actor) error {
 	}
 	for _, row := range rows {
 		f := &k.Groups[row.Stage-1].Figures
-		count := map[ActionState]*int64{Waiting: &f.Waiting, Running: &f.Installing, Succeeded: &f.Installed, Failed: &f.InstallFailed}[row.State]
+		count := map[ActionState]*int64{
+			Waiting: &f.Waiting, Running: &f.Installing, Succeeded: &f.Installed, Failed: &f.InstallFailed,
+		}[row.State]
 		if count == nil {
 			continue
 		}

@@ -1,11 +1,6 @@
 package core
 
-import (
-	"context"
-	"fmt"
-
-	"sm-agent/fleet/internal/db"
-)
+import "context"
 
 // Claim is a use of a unit, such as its driver's or its owner's. Services are given to claims.
 type Claim struct {
@@ -35,7 +30,8 @@ type ClaimFilter struct {
 }
 
 func (f *Fleet) claimsWhere(a Actor, q ClaimFilter) where {
-	return a.sees("u.oem_id").with(f.unitsWhere(q.UnitFilter)).andIf(q.UnitID != 0, "u.id = ?", q.UnitID).searching(q.Search, "c.name", "u.name")
+	return a.sees("u.oem_id").with(f.unitsWhere(q.UnitFilter)).andIf(q.UnitID != 0, "u.id = ?", q.UnitID).
+		searching(q.Search, "c.name", "u.name")
 }
 
 // ClaimQuery asks for a page of claims.
@@ -98,24 +94,4 @@ func (f *Fleet) DeleteClaim(ctx context.Context, a Actor, id int64) error {
 		}
 		return c.audit(claim.OEMID, "claim.delete", "%s on %s", claim.Name, claim.Unit)
 	})
-}
-
-// Selection names claims for a change: by their ids, or all that a filter picks.
-type Selection struct {
-	ClaimIDs []int64         `json:"claimIds,omitempty" maxItems:"10000"`
-	Filter   *InstanceFilter `json:"filter,omitempty" doc:"An empty object picks every claim"`
-	DryRun   bool            `json:"dryRun,omitempty" doc:"Only count"`
-}
-
-func (f *Fleet) selected(a Actor, s Selection) (where, error) {
-	if (s.Filter == nil) == (s.ClaimIDs == nil) {
-		return where{}, refuse(Invalid, "give one of claimIds and filter")
-	} else if s.Filter != nil {
-		return f.instancesWhere(a, *s.Filter), nil
-	}
-	return a.sees("u.oem_id").and("c.id IN " + db.In(s.ClaimIDs)), nil
-}
-
-func (c *change) count(from string, w where) (n Count, err error) {
-	return n, c.Get(c.ctx, &n, fmt.Sprintf("SELECT count(*) AS claims, count(DISTINCT u.id) AS units FROM %s WHERE %s", from, w), w.args...)
 }

@@ -70,10 +70,7 @@ func (f *Fleet) ExportUnits(ctx context.Context, a Actor, q UnitExport, out io.W
 	}
 	l := listing{from: "units u", key: "u.id", columns: "u.id, u.name, u.timezone, u.state, u.last_seen, " + unitNames +
 		", coalesce((SELECT name FROM schedules WHERE id = u.schedule_id), '') AS schedule"}
-	asking := q.State == string(Pending)
-	w := a.owns("u.oem_id").with(f.unitsWhere(q.UnitFilter)).searching(q.Search, "u.name").
-		andIf(asking, "u.asking_hash <> ''").andIf(q.State != "" && !asking, "u.state = ?", q.State)
-	return export(ctx, f, unitSheet.NewWriter(out), &l, where{}, w, func(u row) []string {
+	return export(ctx, f, unitSheet.NewWriter(out), &l, where{}, f.ownUnits(a, q.UnitFilter, q.Search, q.State), func(u row) []string {
 		return []string{u.OEM, u.Name, u.BusinessUser, u.Schedule, u.Timezone, string(u.State), u.LastSeen.cell()}
 	})
 }

@@ -14,16 +14,18 @@ func candidates(k *Campaign, filter *StageFilter) where {
 	// A regular update is for outdated units, so it leaves those that a pilot has put ahead.
 	upToDate := "n.version = ?"
 	if k.Kind == Regular {
-		upToDate = fmt.Sprintf("(%s OR n.version IN (SELECT label FROM versions WHERE service_id = %d AND id > %d))", upToDate, k.ServiceID, k.VersionID)
+		upToDate = fmt.Sprintf("(%s OR n.version IN (SELECT label FROM versions WHERE service_id = %d AND id > %d))",
+			upToDate, k.ServiceID, k.VersionID)
 	}
 	return where{}.and("u.state = 'approved'").and(allowed(fmt.Sprint(k.ServiceID))).
 		andIf(k.BusinessUserID != 0, "u.business_user_id = ?", k.BusinessUserID).
-		and("NOT EXISTS (SELECT 1 FROM actions WHERE unit_id = u.id AND service_id = ? AND rank >= ? AND state NOT IN "+voidStates+")", k.ServiceID, k.Rank).
+		and("NOT EXISTS (SELECT 1 FROM actions WHERE unit_id = u.id AND service_id = ? AND rank >= ? AND state NOT IN "+voidStates+")",
+			k.ServiceID, k.Rank).
 		and("EXISTS (SELECT 1 FROM instances i WHERE "+claim.String()+")", claim.args...).
 		// What is installed proves nothing if another action has been at the unit since, or is on its way.
-		and(`NOT EXISTS (SELECT 1 FROM installs n WHERE n.unit_id = u.id AND n.service_id = ? AND `+upToDate+` AND NOT EXISTS (SELECT 1 FROM actions
-			WHERE unit_id = n.unit_id AND service_id = n.service_id AND id > n.action_id AND state IN ('pending', 'running', 'canceling', 'failed')))`,
-			k.ServiceID, k.Version)
+		and(`NOT EXISTS (SELECT 1 FROM installs n WHERE n.unit_id = u.id AND n.service_id = ? AND `+upToDate+`
+			AND NOT EXISTS (SELECT 1 FROM actions WHERE unit_id = n.unit_id AND service_id = n.service_id AND id > n.action_id
+				AND state IN ('pending', 'running', 'canceling', 'failed')))`, k.ServiceID, k.Version)
 }
 
 // pickFirst is a sort that no index can give. So all units are picked before the first is written, and no new row is searched again.
@@ -102,5 +104,6 @@ func (c *change) makeWay(k *Campaign, fitting where) (int64, error) {
 	if err != nil {
 		return 0, err
 	}
-	return c.Touch(c.ctx, "DELETE FROM actions WHERE state = 'pending' AND id IN "+db.In(absent[:min(int64(len(absent)), online)])+" RETURNING unit_id")
+	absent = absent[:min(int64(len(absent)), online)]
+	return c.Touch(c.ctx, "DELETE FROM actions WHERE state = 'pending' AND id IN "+db.In(absent)+" RETURNING unit_id")
 }

@@ -49,7 +49,8 @@ func TestRunFailuresCountOnceForAUnitAndStopALaterStage(t *testing.T) {
 			ft.Check(t, w.ReportRunFailure(w.Ctx, stage[0].ID, "pkg", "app", "1", "it crashed"))
 		}
 		ft.Check(t, w.ReportRunFailure(w.Ctx, stage[1].ID, "pkg", "app", "0.9", "that was the old one"))
-		ft.Want(t, "figures", wantCampaign(w, id, core.Started, 1, "2027-03-25").Groups[0].Figures, core.Figures{Installed: 5, RunFailed: 1, Total: 5})
+		ft.Want(t, "figures", wantCampaign(w, id, core.Started, 1, "2027-03-25").Groups[0].Figures,
+			core.Figures{Installed: 5, RunFailed: 1, Total: 5})
 		w.Pass(72 * time.Hour)
 		wantCampaign(w, id, core.Started, 2, "")
 		ft.Check(t, w.AddRunFailure(w.Ctx, w.OEM, core.RunFailure{UnitID: stage[1].ID, ServiceID: w.App.ID}))

@@ -131,7 +131,7 @@ func (im *importing) once(row sheet.Row, what string, key [3]string) error {
 // insertAll runs a statement for rows of values, a batch at a time in place of its %s. It returns the ids that the statement does.
 func (c *change) insertAll(statement string, rows [][]any) (ids []int64, err error) {
 	for batch := range slices.Chunk(rows, 100) {
-		values := strings.Repeat(",(?"+strings.Repeat(",?", len(batch[0])-1)+")", len(batch))[1:]
+		values := db.Placeholders(len(batch), len(batch[0]))
 		var some []int64
 		if err := c.Select(c.ctx, &some, fmt.Sprintf(statement, values), slices.Concat(batch...)...); err != nil {
 			return nil, err

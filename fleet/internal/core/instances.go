@@ -4,7 +4,6 @@ import (
 	"context"
 	"fmt"
 	"slices"
-	"strings"
 
 	"sm-agent/fleet/internal/db"
 )
@@ -39,7 +38,9 @@ const (
 
 var instances = listing{
 	"instance", "c.id, i.service_id", instanceTables, "i.service_id, i.claim_id",
-	map[string]string{"name": "c.name", "unit": "u.name", "lastSeen": "u.last_seen", "tag": "i.tag", "installed": installedOf, "status": statusOf},
+	map[string]string{
+		"name": "c.name", "unit": "u.name", "lastSeen": "u.last_seen", "tag": "i.tag", "installed": installedOf, "status": statusOf,
+	},
 }
 
 // InstanceFilter picks instances. What is left empty picks all.
@@ -108,134 +109,18 @@ func (f *Fleet) Instances(ctx context.Context, a Actor, q InstanceQuery) (Page[I
 	return page, err
 }
 
-// changeInstances counts the instances of a service that are selected and, unless it is a dry run, changes them.
-func (f *Fleet) changeInstances(ctx context.Context, a Actor, service int64, s Selection, action string, work func(*change, where) error) (n Count, err error) {
-	w, err := f.selected(a, s)
-	if err != nil {
-		return n, err
-	}
-	w = w.and("i.service_id = ?", service)
-	err = f.change(ctx, a, func(c *change) error {
-		own, err := c.ownService(service)
-		if err != nil {
-			return err
-		} else if n, err = c.count(instanceTables, w); err != nil || s.DryRun {
-			return err
-		} else if err := work(c, w); err != nil {
-			return err
-		}
-		return c.audit(own.ProviderID, "instances.change", "%s: %s, %d claims", own.Name, action, n.Claims)
-	})
+// CountQuery picks the instances of a service, or of all that a provider has.
+type CountQuery struct {
+	InstanceFilter
+	ServiceID  int64 `query:"serviceId"`
+	ProviderID int64 `query:"providerId"`
+}
+
+// CountInstances says how many claims and units a ban, or the end of a partnership, would touch.
+func (f *Fleet) CountInstances(ctx context.Context, a Actor, q CountQuery) (n Count, err error) {
+	w := f.instancesWhere(a, q.InstanceFilter).with(a.seesInstances()).andIf(q.ServiceID != 0, "i.service_id = ?", q.ServiceID).
+		andIf(q.ProviderID != 0, "i.service_id IN (SELECT id FROM services WHERE provider_id = ?)", q.ProviderID)
+	query := fmt.Sprintf("SELECT count(DISTINCT c.id) AS claims, count(DISTINCT u.id) AS units FROM %s WHERE %s", instanceTables, w)
+	err = f.DB.Get(ctx, &n, query, w.args...)
 	return n, err
-}
-
-// Associate gives a service to claims. Each is then offered the released version, or joins a running campaign.
-func (f *Fleet) Associate(ctx context.Context, a Actor, service int64, s Selection) (n Count, err error) {
-	if s.Filter != nil && *s.Filter != (InstanceFilter{ClaimFilter: s.Filter.ClaimFilter}) {
-		return n, refuse(Invalid, "filter: a claim that does not have the service has no tag, version, status or group")
-	}
-	w, err := f.selected(a, s)
-	if err != nil {
-		return n, err
-	}
-	w = w.and(allowed(fmt.Sprint(service))).and("NOT EXISTS (SELECT 1 FROM instances WHERE service_id = ? AND claim_id = c.id)", service)
-	err = f.change(ctx, a, func(c *change) error {
-		own, err := c.ownService(service)
-		if err != nil {
-			return err
-		} else if n, err = c.count(claims.from, w); err != nil || s.DryRun {
-			return err
-		} else if err := c.associate(service, true, w); err != nil {
-			return err
-		}
-		return c.audit(own.ProviderID, "instances.add", "%s: %d claims", own.Name, n.Claims)
-	})
-	return n, err
-}
-
-func (c *change) associate(service int64, fresh bool, w where) error {
-	c.refill(service)
-	return c.exec(fmt.Sprintf("INSERT INTO instances (service_id, claim_id, unit_id, fresh) SELECT %d, c.id, u.id, %t FROM %s WHERE %s ON CONFLICT DO NOTHING",
-		service, fresh, claims.from, w), w.args...)
-}
-
-// Dissociate takes a service from claims, and has it removed from each unit where no claim is left with it.
-func (f *Fleet) Dissociate(ctx context.Context, a Actor, service int64, s Selection) (Count, error) {
-	return f.changeInstances(ctx, a, service, s, "remove", func(c *change, w where) error { return c.dissociate(service, w) })
-}
-
-func (c *change) dissociate(service int64, w where) error {
-	if err := c.lock(service); err != nil {
-		return err
-	}
-	var touched []int64
-	err := c.Select(c.ctx, &touched, fmt.Sprintf("DELETE FROM instances WHERE service_id = %d AND claim_id IN (SELECT c.id FROM %s WHERE i.service_id = %[1]d AND %[3]s) RETURNING unit_id",
-		service, instanceTables, w), w.args...)
-	if err != nil {
-		return err
-	}
-	c.refill(service)
-	for some := range slices.Chunk(touched, 5000) {
-		if err := c.uninstall(service, some); err != nil {
-			return err
-		}
-	}
-	return nil
-}
-
-// uninstall only sends a removal to sm-agent, since DDI has none, and never that of the agent itself.
-func (c *change) uninstall(service int64, units []int64) error {
-	var bare []int64
-	err := c.Select(c.ctx, &bare, "SELECT id FROM units u WHERE id IN "+db.In(units)+" AND NOT EXISTS (SELECT 1 FROM instances WHERE unit_id = u.id AND service_id = ?)", service)
-	if err != nil {
-		return err
-	}
-	w := where{}.and("service_id = ? AND campaign_id IS NOT NULL AND unit_id IN "+db.In(bare), service)
-	if err := c.withdraw(w, "The service was removed"); err != nil {
-		return err
-	} else if err := c.exec("UPDATE actions SET state = 'dropped' WHERE state IN ('succeeded', 'failed', 'superseded') AND "+w.String(), w.args...); err != nil {
-		return err
-	}
-	return c.touch(fmt.Sprintf(`INSERT INTO actions (unit_id, service_id, stage, rank, state, updated)
-		SELECT u.id, s.id, 0, 0, 'pending', %d FROM units u, services s
-		WHERE u.id IN %s AND s.id = %d AND s.software_type <> '%[4]s' AND u.attributes LIKE '%%"%[4]s":%%'
-			AND (EXISTS (SELECT 1 FROM installs WHERE unit_id = u.id AND service_id = s.id)
-				OR EXISTS (SELECT 1 FROM actions WHERE unit_id = u.id AND service_id = s.id AND state = 'canceling'))
-		RETURNING unit_id`, c.now, db.In(bare), service, AgentAttribute))
-}
-
-// SetTag gives claims their one tag for a service. The empty tag is none.
-func (f *Fleet) SetTag(ctx context.Context, a Actor, service int64, s Selection, tag string) (Count, error) {
-	tag = strings.TrimSpace(tag)
-	if err := checkText("tag", tag, maxName); err != nil {
-		return Count{}, err
-	}
-	return f.changeInstances(ctx, a, service, s, fmt.Sprintf("tag %q", tag), func(c *change, w where) error {
-		c.refill(service)
-		return c.exec(fmt.Sprintf("UPDATE instances SET tag = ? WHERE service_id = %d AND claim_id IN (SELECT c.id FROM %s WHERE %s)", service, instanceTables, w),
-			append([]any{tag}, w.args...)...)
-	})
-}
-
-// Tag is a tagged group.
-type Tag struct {
-	ServiceID int64  `json:"serviceId"`
-	Service   string `json:"service"`
-	Tag       string `json:"tag"`
-	Claims    int64  `json:"claims"`
-}
-
-// TagQuery asks for a page of tags.
-type TagQuery struct {
-	Search
-	ServiceID int64 `query:"serviceId"`
-}
-
-// Tags lists the tags that are in use.
-func (f *Fleet) Tags(ctx context.Context, a Actor, q TagQuery) (Page[Tag], error) {
-	w := a.sees("u.oem_id").with(a.seesInstances()).and("i.tag <> ''").andIf(q.ServiceID != 0, "i.service_id = ?", q.ServiceID).searching(q.Search.Search, "i.tag")
-	from := fmt.Sprintf(`(SELECT i.service_id, i.tag, count(*) AS claims FROM instances i JOIN units u ON u.id = i.unit_id WHERE %s GROUP BY 1, 2) t
-		JOIN services s ON s.id = t.service_id`, w)
-	l := listing{"tag", "t.*, s.name AS service", from, "t.service_id, t.tag", map[string]string{"tag": "t.tag", "service": "s.name", "claims": "t.claims"}}
-	return list[Tag](ctx, f.DB.Reader, &l, where{args: w.args}, q.Paging)
 }

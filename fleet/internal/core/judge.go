@@ -53,7 +53,8 @@ func (k *Campaign) judge(now Time) verdict {
 	if until := g.Reached + Time(math.Round(g.Rules.SoakDays*86400)); now < until && f.Total > 0 {
 		return wait("soak", "statistics are gathered until %v", until)
 	}
-	outcome := fmt.Sprintf("%d of %d units installed, %d failed to install and %d failed to run", f.Installed, f.Total, f.InstallFailed, f.RunFailed)
+	outcome := fmt.Sprintf("%d of %d units installed, %d failed to install and %d failed to run",
+		f.Installed, f.Total, f.InstallFailed, f.RunFailed)
 	if k.atLastStage() {
 		return verdict{"finished", "", "Finished: in the last stage, " + outcome}
 	}

@@ -13,7 +13,7 @@ type NewCampaign struct {
 	ServiceID      int64  `json:"serviceId"`
 	Kind           Kind   `json:"kind" enum:"critical,regular,semi-manual,manual"`
 	VersionID      int64  `json:"versionId,omitempty" doc:"The default is the latest. A critical update to an earlier one is a rollback"`
-	TemplateID     string `json:"templateId,omitempty" doc:"A regular update has the provider's default. The others go in one stage unless they are given one"`
+	TemplateID     string `json:"templateId,omitempty" doc:"With none, a regular update has the provider's default, and the others one stage"`
 	Tag            string `json:"tag,omitempty" doc:"For a semi-manual update"`
 	BusinessUserID int64  `json:"businessUserId,omitempty" doc:"Limits a regular update to one business user"`
 	StartAt        Time   `json:"startAt,omitempty" doc:"The default is now. A manual update with none waits to be started"`
@@ -63,7 +63,8 @@ func (c *change) reach(k *Campaign) (r Reach, err error) {
 	unstarted := *k
 	unstarted.Rank = 1 << 60
 	w := candidates(&unstarted, nil)
-	err = c.Get(c.ctx, &r, fmt.Sprintf("SELECT count(*) AS units, count(CASE WHEN u.last_seen >= %d THEN 1 END) AS online FROM units u WHERE %s", c.onlineSince(), w), w.args...)
+	err = c.Get(c.ctx, &r, fmt.Sprintf(`SELECT count(*) AS units, count(CASE WHEN u.last_seen >= %d THEN 1 END) AS online
+		FROM units u WHERE %s`, c.onlineSince(), w), w.args...)
 	if r.FirstStage, r.Version = k.quota(1, r.Units), k.Version; err != nil {
 		return r, err
 	}
@@ -84,7 +85,9 @@ func (c *change) draft(n NewCampaign) (*Campaign, error) {
 	if n.BusinessUserID != 0 {
 		if n.Kind != Regular {
 			return nil, refuse(Invalid, "businessUserId: is for a regular update")
-		} else if _, err := get[BusinessUser](c.ctx, c.Reader, &businessUsers, c.actor.sees("b.oem_id").and("b.id = ?", n.BusinessUserID)); err != nil {
+		}
+		w := c.actor.sees("b.oem_id").and("b.id = ?", n.BusinessUserID)
+		if _, err := get[BusinessUser](c.ctx, c.Reader, &businessUsers, w); err != nil {
 			return nil, err
 		}
 	}
@@ -138,7 +141,8 @@ func (c *change) addCampaign(n NewCampaign) (int64, error) {
 	if k.Reason = "Waiting for its start date, " + k.StartAt.String(); k.StartAt == 0 {
 		k.Reason = "Waiting for its claims to be picked, and to be started"
 	}
-	k.ID, err = c.Int(c.ctx, `INSERT INTO campaigns (service_id, version_id, kind, state, template_id, tag, business_user_id, reason, created, start_at)
+	k.ID, err = c.Int(c.ctx, `INSERT INTO campaigns
+		(service_id, version_id, kind, state, template_id, tag, business_user_id, reason, created, start_at)
 		VALUES (?, ?, ?, ?, nullif(?, ''), ?, ?, ?, ?, ?) RETURNING id`,
 		k.ServiceID, k.VersionID, k.Kind, k.State, k.TemplateID, k.Tag, k.BusinessUserID, k.Reason, c.now, k.StartAt)
 	for i := 0; i < len(k.Groups) && err == nil; i++ {
@@ -158,12 +162,14 @@ func (k *Campaign) fleetWide() bool {
 	return k.Kind == Critical || k.Kind == Regular && k.BusinessUserID == 0
 }
 
-// rivals are the campaigns that a start cancels. A regular update leaves a critical one, which may be a fix that its later stages still need.
+// rivals are the campaigns that a start cancels. A regular update leaves a critical one,
+// which may be a fix that its later stages still need.
 func (c *change) rivals(k *Campaign) (ids []int64, err error) {
 	if !k.fleetWide() {
 		return nil, nil
 	}
-	w := where{}.and("service_id = ? AND id <> ? AND state IN ('started', 'paused')", k.ServiceID, k.ID).andIf(k.Kind == Regular, "kind = ?", Regular)
+	w := where{}.and("service_id = ? AND id <> ? AND state IN ('started', 'paused')", k.ServiceID, k.ID).
+		andIf(k.Kind == Regular, "kind = ?", Regular)
 	err = c.Select(c.ctx, &ids, "SELECT id FROM campaigns WHERE "+w.String()+" ORDER BY id", w.args...)
 	return ids, err
 }
@@ -179,7 +185,9 @@ func (c *change) start(k *Campaign) error {
 	}
 	if err != nil {
 		return err
-	} else if k.Rank, err = c.Int(c.ctx, "UPDATE services SET last_rank = last_rank + 1 WHERE id = ? RETURNING last_rank", k.ServiceID); err != nil {
+	}
+	k.Rank, err = c.Int(c.ctx, "UPDATE services SET last_rank = last_rank + 1 WHERE id = ? RETURNING last_rank", k.ServiceID)
+	if err != nil {
 		return err
 	}
 	if c.refill(k.ServiceID); k.Kind == Critical {

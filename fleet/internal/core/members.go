@@ -2,6 +2,7 @@ package core
 
 import (
 	"context"
+	"fmt"
 	"slices"
 
 	"sm-agent/fleet/internal/db"
@@ -40,4 +41,24 @@ func (f *Fleet) Candidates(ctx context.Context, a Actor, q CandidateQuery) (page
 		page.Items = append(page.Items, Candidate{instance, slices.Contains(picked, instance.ID)})
 	}
 	return page, err
+}
+
+// SetMembers adds claims to a manual campaign that has not started, or takes them out.
+func (f *Fleet) SetMembers(ctx context.Context, a Actor, campaign int64, s Selection, in bool) (Count, error) {
+	k, err := get[Campaign](ctx, f.DB.Reader, &campaigns, a.seesCampaigns().and("k.id = ?", campaign))
+	if err != nil {
+		return Count{}, err
+	}
+	statement := "DELETE FROM members WHERE campaign_id = %d AND claim_id IN (SELECT c.id FROM %s WHERE %s)"
+	if in {
+		statement = "INSERT INTO members SELECT %d, c.id FROM %s WHERE %s ON CONFLICT DO NOTHING"
+	}
+	return f.changeInstances(ctx, a, k.ServiceID, s, fmt.Sprintf("in campaign %d: %t", campaign, in), func(c *change, w where) error {
+		if n, err := c.Int(ctx, "SELECT count(*) FROM campaigns WHERE id = ? AND kind = ? AND state = ?", campaign, Manual, New); err != nil {
+			return err
+		} else if n == 0 {
+			return refuse(Conflict, "claims are picked for a manual campaign, before it starts")
+		}
+		return c.exec(fmt.Sprintf(statement, campaign, instanceTables, w), w.args...)
+	})
 }

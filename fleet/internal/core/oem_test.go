@@ -25,7 +25,9 @@ func TestBlacklistHoldsOnEveryPath(t *testing.T) {
 		ft.WantFault(t, err, core.NotFound, "artifact")
 		steer(w, first, core.Retry)
 		devices = append(devices, w.Enrol("late", 1)...)
-		for _, n := range []core.NewCampaign{{Kind: core.Regular}, {Kind: core.SemiManual, Tag: "a"}, {Kind: core.Manual}, {Kind: core.Critical}} {
+		for _, n := range []core.NewCampaign{
+			{Kind: core.Regular}, {Kind: core.SemiManual, Tag: "a"}, {Kind: core.Manual}, {Kind: core.Critical},
+		} {
 			if k := w.Release("for "+string(n.Kind), n); n.Kind == core.Manual {
 				ft.Must(w.SetMembers(w.Ctx, w.Provider, k.ID, named(""), true))
 				steer(w, k.ID, core.Start)
@@ -82,7 +84,8 @@ func TestInstallForABusinessUserIsACampaign(t *testing.T) {
 		for _, d := range devices[:10] {
 			ft.Check(t, w.SetUnit(w.Ctx, w.OEM, d.ID, core.UnitSettings{BusinessUserID: customer.ID}))
 		}
-		out := ft.Must(w.Subscribe(w.Ctx, w.Provider, core.Subscription{ServiceID: w.App.ID, OEMID: w.OEM.OwnerID, BusinessUserID: customer.ID}, false))
+		subscription := core.Subscription{ServiceID: w.App.ID, OEMID: w.OEM.OwnerID, BusinessUserID: customer.ID}
+		out := ft.Must(w.Subscribe(w.Ctx, w.Provider, subscription, false))
 		wantCampaign(w, out.CampaignID, core.Started, 1, "0 of 2")
 		ft.Want(t, "the canary", len(inStage(w, devices)), 2)
 		ft.Must(w.Associate(w.Ctx, w.Provider, w.App.ID, named("unit-11")))
@@ -104,7 +107,8 @@ func TestSchedules(t *testing.T) {
 		id := w.Release("1", core.NewCampaign{Kind: core.Regular}).ID
 		w.Tick()
 		wantHours(" ")
-		unit := core.UnitSettings{BusinessUserID: ft.Must(w.SaveBusinessUser(w.Ctx, w.OEM, core.BusinessUser{Name: "b", ScheduleID: schedule("Sun 01:00-02:00", false)})).ID}
+		customer := core.BusinessUser{Name: "b", ScheduleID: schedule("Sun 01:00-02:00", false)}
+		unit := core.UnitSettings{BusinessUserID: ft.Must(w.SaveBusinessUser(w.Ctx, w.OEM, customer)).ID}
 		ft.Check(t, w.SetUnit(w.Ctx, w.OEM, d.ID, unit))
 		wantHours("Sun 01:00-02:00 local")
 		ft.Check(t, w.ScheduleCampaign(w.Ctx, w.OEM, id, core.CampaignSchedule{ScheduleID: schedule("Sat 01:00-02:00", true)}))

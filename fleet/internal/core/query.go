@@ -115,8 +115,16 @@ func get[T any](ctx context.Context, r db.Reader, l *listing, w where) (row T, e
 	return row, explain(err, l.what)
 }
 
-// Count is how many a change has touched or, in a dry run, would touch.
-type Count struct {
-	Claims int64 `json:"claims"`
-	Units  int64 `json:"units"`
+// Search is a page of the rows whose names hold some text.
+type Search struct {
+	Paging
+	Search string `query:"search"`
+}
+
+// orNull stores the id 0 as no reference.
+func orNull(id int64) *int64 {
+	if id == 0 {
+		return nil
+	}
+	return &id
 }

@@ -13,7 +13,8 @@ const live = `k.state IN ('started', 'paused') OR k.state = 'new' AND k.start_at
 
 // Due returns the services that are worth a Review.
 func (f *Fleet) Due(ctx context.Context) (ids []int64, err error) {
-	err = f.DB.Select(ctx, &ids, "SELECT service_id FROM campaigns k WHERE "+live+" UNION SELECT service_id FROM instances WHERE fresh", f.now())
+	err = f.DB.Select(ctx, &ids,
+		"SELECT service_id FROM campaigns k WHERE "+live+" UNION SELECT service_id FROM instances WHERE fresh", f.now())
 	return ids, err
 }
 
@@ -22,7 +23,8 @@ func (f *Fleet) Due(ctx context.Context) (ids []int64, err error) {
 // state anew, so any number of replicas may do it at once, and a kill loses nothing.
 func (f *Fleet) Review(ctx context.Context, n Nudge) error {
 	var ids []int64
-	err := f.DB.Select(ctx, &ids, "SELECT id FROM campaigns k WHERE service_id = ? AND ("+live+") ORDER BY kind = 'critical' DESC, id DESC", n.Service, f.now())
+	err := f.DB.Select(ctx, &ids, "SELECT id FROM campaigns k WHERE service_id = ? AND ("+live+") ORDER BY kind = 'critical' DESC, id DESC",
+		n.Service, f.now())
 	for _, id := range ids {
 		for again, fill := true, n.Fill; again && err == nil; fill = true {
 			err = f.change(ctx, system, func(c *change) (err error) {
@@ -97,7 +99,8 @@ func (c *change) save(k *Campaign) error {
 		k.State, k.Rank, k.Stage, k.Reason, k.StartAt, k.Ended, k.ID)
 	for i := 0; i < len(k.Groups) && err == nil; i++ {
 		g := &k.Groups[i]
-		err = c.exec("UPDATE update_groups SET started = ?, reached = ?, max_units = ?, outstanding = ?, figures = ? WHERE campaign_id = ? AND number = ?",
+		err = c.exec(`UPDATE update_groups SET started = ?, reached = ?, max_units = ?, outstanding = ?, figures = ?
+			WHERE campaign_id = ? AND number = ?`,
 			g.Started, g.Reached, g.MaxUnits, g.Figures.Waiting+g.Figures.Installing, g.Figures, k.ID, g.Number)
 	}
 	return err
@@ -127,7 +130,8 @@ func (c *change) catchUp(service int64) error {
 	}
 	// The flags are taken first, so that one that is set meanwhile stays for the next review.
 	var fresh []int64
-	if err := c.Select(c.ctx, &fresh, "UPDATE instances SET fresh = FALSE WHERE service_id = ? AND fresh RETURNING unit_id", service); err != nil || len(fresh) == 0 {
+	err := c.Select(c.ctx, &fresh, "UPDATE instances SET fresh = FALSE WHERE service_id = ? AND fresh RETURNING unit_id", service)
+	if err != nil || len(fresh) == 0 {
 		return err
 	}
 	k, err := c.released(service)

@@ -56,35 +56,14 @@ func (f *Fleet) SaveSchedule(ctx context.Context, a Actor, s Schedule) (Schedule
 // DeleteSchedule refuses while a unit, a business user or an unfinished campaign has it.
 func (f *Fleet) DeleteSchedule(ctx context.Context, a Actor, id int64) error {
 	return f.change(ctx, a, func(c *change) error {
-		err := c.exec(`DELETE FROM campaign_schedules WHERE schedule_id = ? AND campaign_id IN (SELECT id FROM campaigns WHERE state IN `+overStates+`
+		err := c.exec(`DELETE FROM campaign_schedules WHERE schedule_id = ?
+			AND campaign_id IN (SELECT id FROM campaigns WHERE state IN `+overStates+`
 			AND NOT EXISTS (SELECT 1 FROM actions WHERE campaign_id = campaigns.id AND state = 'pending'))`, id)
 		if err != nil {
 			return err
 		}
 		return c.deleteOfOEM("schedules", "schedule", id)
 	})
-}
-
-// deleteOfOEM deletes a row that has an id, an oem_id and a name.
-func (c *change) deleteOfOEM(table, what string, id int64) error {
-	var row struct {
-		OEM  int64
-		Name string
-	}
-	w := c.actor.owns("oem_id").and("id = ?", id)
-	if err := c.Get(c.ctx, &row, "DELETE FROM "+table+" WHERE "+w.String()+" RETURNING oem_id AS oem, name", w.args...); err != nil {
-		return explain(err, what)
-	}
-	return c.audit(row.OEM, table+".delete", "%s", row.Name)
-}
-
-// checkOfOEM refuses a reference to another OEM's row. The id 0 is none.
-func (c *change) checkOfOEM(table, what string, oem, id int64) error {
-	if id == 0 {
-		return nil
-	}
-	_, err := c.Int(c.ctx, "SELECT id FROM "+table+" WHERE id = ? AND oem_id = ?", id, oem)
-	return explain(err, what)
 }
 
 // CampaignSchedule is an OEM's schedule for its units in one campaign.

@@ -116,15 +116,17 @@ func (c *change) cancel(k *Campaign, reason string) error {
 // retry gives each failed unit a new action in place of its old one, so that it still counts once.
 func (c *change) retry(k *Campaign) error {
 	w := where{}.and("a.campaign_id = ? AND a.state = 'failed' AND u.state = 'approved'", k.ID).and(allowed("a.service_id")).
-		and("NOT EXISTS (SELECT 1 FROM actions WHERE unit_id = u.id AND service_id = a.service_id AND id > a.id AND state NOT IN " + voidStates + ")")
+		and(`NOT EXISTS (SELECT 1 FROM actions WHERE unit_id = u.id AND service_id = a.service_id AND id > a.id
+			AND state NOT IN ` + voidStates + ")")
 	n, err := c.Touch(c.ctx, fmt.Sprintf(`INSERT INTO actions (unit_id, service_id, campaign_id, stage, rank, state, updated)
-		SELECT a.unit_id, a.service_id, a.campaign_id, a.stage, a.rank, 'pending', %d FROM actions a JOIN units u ON u.id = a.unit_id WHERE %s RETURNING unit_id`,
-		c.now, w), w.args...)
+		SELECT a.unit_id, a.service_id, a.campaign_id, a.stage, a.rank, 'pending', %d
+		FROM actions a JOIN units u ON u.id = a.unit_id WHERE %s RETURNING unit_id`, c.now, w), w.args...)
 	if err != nil {
 		return err
 	}
 	err = c.exec(`UPDATE actions SET state = 'retried' WHERE campaign_id = ? AND state = 'failed'
-		AND EXISTS (SELECT 1 FROM actions b WHERE b.unit_id = actions.unit_id AND b.service_id = actions.service_id AND b.campaign_id = actions.campaign_id AND b.id > actions.id)`, k.ID)
+		AND EXISTS (SELECT 1 FROM actions b WHERE b.unit_id = actions.unit_id AND b.service_id = actions.service_id
+			AND b.campaign_id = actions.campaign_id AND b.id > actions.id)`, k.ID)
 	if err != nil {
 		return err
 	} else if err := k.recount(c.ctx, c.Reader, system); err != nil {
@@ -137,24 +139,4 @@ func (c *change) retry(k *Campaign) error {
 		k.current().Reached = 0 // the soak must cover them too
 	}
 	return c.decide(k, verdict{"retried", "", fmt.Sprintf("%s had %d failed units tried again", c.actor.Name, n)})
-}
-
-// SetMembers adds claims to a manual campaign that has not started, or takes them out.
-func (f *Fleet) SetMembers(ctx context.Context, a Actor, campaign int64, s Selection, in bool) (Count, error) {
-	k, err := get[Campaign](ctx, f.DB.Reader, &campaigns, a.seesCampaigns().and("k.id = ?", campaign))
-	if err != nil {
-		return Count{}, err
-	}
-	statement := "DELETE FROM members WHERE campaign_id = %d AND claim_id IN (SELECT c.id FROM %s WHERE %s)"
-	if in {
-		statement = "INSERT INTO members SELECT %d, c.id FROM %s WHERE %s ON CONFLICT DO NOTHING"
-	}
-	return f.changeInstances(ctx, a, k.ServiceID, s, fmt.Sprintf("in campaign %d: %t", campaign, in), func(c *change, w where) error {
-		if n, err := c.Int(ctx, "SELECT count(*) FROM campaigns WHERE id = ? AND kind = ? AND state = ?", campaign, Manual, New); err != nil {
-			return err
-		} else if n == 0 {
-			return refuse(Conflict, "claims are picked for a manual campaign, before it starts")
-		}
-		return c.exec(fmt.Sprintf(statement, campaign, instanceTables, w), w.args...)
-	})
 }

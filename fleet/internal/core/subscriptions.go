@@ -63,18 +63,22 @@ func (f *Fleet) Subscribe(ctx context.Context, a Actor, s Subscription, dryRun b
 		}
 		released, err := c.released(s.ServiceID)
 		if err == nil && released != nil && s.BusinessUserID != 0 && out.Claims > 0 {
-			out.CampaignID, err = c.addCampaign(NewCampaign{ServiceID: s.ServiceID, Kind: Regular, VersionID: released.VersionID, BusinessUserID: s.BusinessUserID})
+			out.CampaignID, err = c.addCampaign(NewCampaign{
+				ServiceID: s.ServiceID, Kind: Regular, VersionID: released.VersionID, BusinessUserID: s.BusinessUserID,
+			})
 		}
 		if err != nil {
 			return err
 		}
-		return c.audit(own.ProviderID, "subscription.add", "%s: OEM %d, business user %d, %d claims", own.Name, s.OEMID, s.BusinessUserID, out.Claims)
+		return c.audit(own.ProviderID, "subscription.add", "%s: OEM %d, business user %d, %d claims",
+			own.Name, s.OEMID, s.BusinessUserID, out.Claims)
 	})
 	return out, err
 }
 
 func (c *change) checkSubscription(s Subscription) error {
-	if _, err := c.Int(c.ctx, "SELECT 1 FROM (SELECT id AS oem_id FROM owners WHERE id = ?) u WHERE "+allowed(fmt.Sprint(s.ServiceID)), s.OEMID); err != nil {
+	allows := "SELECT 1 FROM (SELECT id AS oem_id FROM owners WHERE id = ?) u WHERE " + allowed(fmt.Sprint(s.ServiceID))
+	if _, err := c.Int(c.ctx, allows, s.OEMID); err != nil {
 		return explain(err, "OEM among those that allow this service")
 	} else if err := c.checkOfOEM("business_users", "business user", s.OEMID, s.BusinessUserID); err != nil {
 		return err

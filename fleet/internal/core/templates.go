@@ -4,6 +4,7 @@ import (
 	"context"
 	"database/sql/driver"
 	"math"
+	"slices"
 	"strings"
 
 	"github.com/google/uuid"
@@ -63,7 +64,8 @@ func (s Stages) check() error {
 	for i := range s {
 		r := &s[i]
 		r.Number, total = int64(i+1), total+r.Percent
-		if r.Percent <= 0 || min(r.MaxInstallFailures, r.MaxRunFailures, r.MinReached) < 0 || max(r.MaxInstallFailures, r.MaxRunFailures, r.MinReached) > 100 {
+		shares := []float64{r.MaxInstallFailures, r.MaxRunFailures, r.MinReached}
+		if r.Percent <= 0 || slices.Min(shares) < 0 || slices.Max(shares) > 100 {
 			return refuse(Invalid, "stage %d: each share must be from 0 to 100, and percent above 0", r.Number)
 		} else if r.SoakDays < 0 || r.SoakDays > 365 {
 			return refuse(Invalid, "stage %d: soakDays must be from 0 to 365", r.Number)

@@ -2,10 +2,15 @@ package core
 
 import (
 	"context"
+	"crypto/rand"
+	"crypto/sha256"
+	"fmt"
 	"time"
 )
 
 const (
+	// SessionLife is how long a login lasts.
+	SessionLife = 12 * time.Hour
 	// maxFailedLogins are kept in the audit log of each owner, since strangers can make them.
 	maxFailedLogins = 1000
 	maxTokens       = 100
@@ -118,3 +123,14 @@ func (f *Fleet) DeleteToken(ctx context.Context, a Actor, id int64) error {
 		return c.audit(a.OwnerID, "token.delete", "%d", id)
 	})
 }
+
+// Secret is shown once, and stored hashed.
+type Secret struct {
+	ID     int64  `json:"id"`
+	Secret string `json:"secret"`
+}
+
+// HashToken is how a token is stored. It has too much entropy to need a slow hash.
+func HashToken(token string) string { return fmt.Sprintf("%x", sha256.Sum256([]byte(token))) }
+
+func newToken(prefix string) string { return prefix + "_" + rand.Text() }

@@ -84,6 +84,13 @@ func (f *Fleet) unitsWhere(q UnitFilter) where {
 		andIf(q.Presence == "online", "u.last_seen >= ?", f.onlineSince()).andIf(q.Presence == "offline", "u.last_seen < ?", f.onlineSince())
 }
 
+// ownUnits takes an approved unit as pending too while a device asks to be it.
+func (f *Fleet) ownUnits(a Actor, q UnitFilter, search, state string) where {
+	asking := state == string(Pending)
+	return a.owns("u.oem_id").with(f.unitsWhere(q)).searching(search, "u.name").
+		andIf(asking, "u.asking_hash <> ''").andIf(state != "" && !asking, "u.state = ?", state)
+}
+
 // UnitQuery asks for a page of units.
 type UnitQuery struct {
 	Search
@@ -93,9 +100,7 @@ type UnitQuery struct {
 
 // Units lists an OEM's units.
 func (f *Fleet) Units(ctx context.Context, a Actor, q UnitQuery) (Page[Unit], error) {
-	w := a.owns("u.oem_id").with(f.unitsWhere(q.UnitFilter)).searching(q.Search.Search, "u.name").
-		andIf(q.State == string(Pending), "u.asking_hash <> ''").andIf(q.State != "" && q.State != string(Pending), "u.state = ?", q.State)
-	page, err := list[Unit](ctx, f.DB.Reader, &units, w, q.Paging)
+	page, err := list[Unit](ctx, f.DB.Reader, &units, f.ownUnits(a, q.UnitFilter, q.Search.Search, q.State), q.Paging)
 	for i := range page.Items {
 		page.Items[i].Online = page.Items[i].LastSeen >= f.onlineSince()
 	}
@@ -133,7 +138,8 @@ func (c *change) addUnit(oem int64, name string, state UnitState, s UnitSettings
 	if err := checkSlug("name", &name); err != nil {
 		return 0, err
 	}
-	id, err := c.Int(c.ctx, "INSERT INTO units (oem_id, name, state, business_user_id, schedule_id, timezone, created) VALUES (?, ?, ?, ?, ?, ?, ?) RETURNING id",
+	id, err := c.Int(c.ctx, `INSERT INTO units (oem_id, name, state, business_user_id, schedule_id, timezone, created)
+		VALUES (?, ?, ?, ?, ?, ?, ?) RETURNING id`,
 		oem, name, state, orNull(s.BusinessUserID), orNull(s.ScheduleID), s.Timezone, c.now)
 	return id, explain(err, "unit")
 }
@@ -178,7 +184,8 @@ func (f *Fleet) SetUnit(ctx context.Context, a Actor, id int64, s UnitSettings) 
 // ApproveUnit lets in the device that has asked, or one that was blocked.
 func (f *Fleet) ApproveUnit(ctx context.Context, a Actor, id int64) error {
 	return f.changeUnit(ctx, a, id, "approve", func(c *change, u Unit) error {
-		err := c.exec("UPDATE units SET state = ?, token_hash = coalesce(nullif(?, ''), token_hash), asking_hash = '' WHERE id = ?", Approved, u.AskingHash, id)
+		err := c.exec("UPDATE units SET state = ?, token_hash = coalesce(nullif(?, ''), token_hash), asking_hash = '' WHERE id = ?",
+			Approved, u.AskingHash, id)
 		if err != nil || u.State == Approved {
 			return err
 		}
@@ -219,11 +226,13 @@ func (f *Fleet) RevokeUnitToken(ctx context.Context, a Actor, id int64) error {
 // welcome is for the units u that have become approved. One with no claim gets
 // one of its own name, and each claim gets what it has been subscribed to.
 func (c *change) welcome(w where) error {
-	err := c.exec(fmt.Sprintf("INSERT INTO claims (unit_id, name) SELECT u.id, u.name FROM units u WHERE %s AND NOT EXISTS (SELECT 1 FROM claims WHERE unit_id = u.id)", w), w.args...)
+	err := c.exec(fmt.Sprintf(`INSERT INTO claims (unit_id, name) SELECT u.id, u.name FROM units u
+		WHERE %s AND NOT EXISTS (SELECT 1 FROM claims WHERE unit_id = u.id)`, w), w.args...)
 	if err != nil {
 		return err
 	}
-	err = c.refillEach(fmt.Sprintf("UPDATE instances SET fresh = TRUE WHERE unit_id IN (SELECT u.id FROM units u WHERE %s) RETURNING service_id", w), w.args...)
+	err = c.refillEach(fmt.Sprintf(`UPDATE instances SET fresh = TRUE
+		WHERE unit_id IN (SELECT u.id FROM units u WHERE %s) RETURNING service_id`, w), w.args...)
 	if err != nil {
 		return err
 	}

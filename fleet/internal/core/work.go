@@ -193,7 +193,8 @@ func (f *Fleet) Fetch(ctx context.Context, d *Device, action int64) (*Work, erro
 	}
 	return w, f.change(ctx, system, func(c *change) error {
 		c.News.Units = []int64{d.ID}
-		return c.one("open action", "UPDATE actions SET state = 'running', updated = ? WHERE id = ? AND state IN ('pending', 'running')", c.now, action)
+		return c.one("open action", "UPDATE actions SET state = 'running', updated = ? WHERE id = ? AND state IN ('pending', 'running')",
+			c.now, action)
 	})
 }
 

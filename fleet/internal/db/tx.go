@@ -101,6 +101,11 @@ func In(ids []int64) string {
 	return "(" + strings.Join(words, ",") + ")"
 }
 
+// Placeholders writes the VALUES of some rows, as in (?,?),(?,?). Both numbers are above 0.
+func Placeholders(rows, columns int) string {
+	return strings.Repeat(",(?"+strings.Repeat(",?", columns-1)+")", rows)[1:]
+}
+
 // ScanJSON is the Scan method of a type that is stored as JSON. Empty text leaves it as it is.
 func ScanJSON(dest, column any) error {
 	text, ok := column.(string)

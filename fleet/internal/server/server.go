@@ -17,6 +17,7 @@ import (
 	"sm-agent/fleet/internal/core"
 	"sm-agent/fleet/internal/ddi"
 	"sm-agent/fleet/internal/jobs"
+	"sm-agent/fleet/internal/web"
 )
 
 // Server is one replica.
@@ -51,7 +52,7 @@ func New(ctx context.Context, fleet *core.Fleet, c Config) (*Server, error) {
 	mux.Handle(api.Prefix+"/", s.counted(api.New(fleet, api.Config{
 		Version: c.Version, MaxArtifact: c.MaxArtifact, PublicURL: c.PublicURL, TrustedProxies: c.TrustedProxies, Limits: c.Limits,
 	})))
-	s.mountPages(mux)
+	mux.Handle("/", web.New(fleet)) // it takes what no other pattern does
 	s.handler = s.withDevices(c, withDeadlines(c.Limits, mux))
 	s.collect(c.Version)
 	return s, nil
@@ -90,16 +91,16 @@ func (s *Server) Serve(ctx context.Context, listener net.Listener) error {
 }
 
 func serveHTTP(ctx context.Context, listener net.Listener, handler http.Handler, secure *tls.Config) error {
-	web := &http.Server{
+	server := &http.Server{
 		Handler: handler, TLSConfig: secure, ReadHeaderTimeout: 20 * time.Second, IdleTimeout: time.Minute, MaxHeaderBytes: 32 << 10,
 		ErrorLog: slog.NewLogLogger(slog.Default().Handler(), slog.LevelWarn),
 	}
 	failed := make(chan error, 1)
 	go func() {
 		if secure != nil {
-			failed <- web.ServeTLS(listener, "", "")
+			failed <- server.ServeTLS(listener, "", "")
 		} else {
-			failed <- web.Serve(listener)
+			failed <- server.Serve(listener)
 		}
 	}()
 	select {
@@ -109,7 +110,7 @@ func serveHTTP(ctx context.Context, listener net.Listener, handler http.Handler,
 	}
 	grace, cancel := context.WithTimeout(context.Background(), 5*time.Second)
 	defer cancel()
-	_ = web.Shutdown(grace) // a download that is cut is resumed
+	_ = server.Shutdown(grace) // a download that is cut is resumed
 	<-failed
-	return web.Close()
+	return server.Close()
 }
