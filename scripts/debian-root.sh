@@ -13,7 +13,8 @@ if [ ! -f "$cache" ]; then
 	mirror=$("$(dirname "$0")/mirror.sh")
 	mkdir -p "${cache%/*}"
 	trap 'rm -f "$cache.$$.tar"' EXIT
-	mmdebstrap --quiet --variant=apt --include=systemd,systemd-sysv,dbus bookworm "$cache.$$.tar" "deb [signed-by=$keyring] $mirror bookworm main"
+	mmdebstrap --quiet --variant=apt --include=systemd,systemd-sysv,dbus bookworm "$cache.$$.tar" \
+		"deb [signed-by=$keyring] $mirror bookworm main"
 	mv "$cache.$$.tar" "$cache"
 fi
 mkdir -p "$root"

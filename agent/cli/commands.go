@@ -45,7 +45,9 @@ func (in *invocation) commands() []command {
 		{
 			name: "apply", usage: "FILE", summary: "run an update or sync request from a JSON file (- is standard input)",
 			minWords: 1, maxWords: 1, run: (*invocation).apply,
-			options: []option{{"dry-run", "", "for a sync: only show the plan"}, {"prune", "", "for a sync: remove what it does not list"}, critical, detach},
+			options: []option{
+				{"dry-run", "", "for a sync: only show the plan"}, {"prune", "", "for a sync: remove what it does not list"}, critical, detach,
+			},
 		},
 		{name: "restart", summary: "have the service restart the device", run: (*invocation).restart},
 		{
@@ -56,7 +58,10 @@ func (in *invocation) commands() []command {
 			name: "events", summary: "show what has happened", run: (*invocation).events,
 			options: []option{{"follow", "", "go on as more happens"}, {"after", "NUMBER", "start after this event"}},
 		},
-		{name: "cancel", usage: "NUMBER", summary: "end an operation that has not begun to install", minWords: 1, maxWords: 1, run: (*invocation).cancel},
+		{
+			name: "cancel", usage: "NUMBER", summary: "end an operation that has not begun to install",
+			minWords: 1, maxWords: 1, run: (*invocation).cancel,
+		},
 		{
 			name: "download", usage: "STEP NUMBER", summary: "size, start, pause, resume or cancel a download; size takes a URL too",
 			minWords: 2, maxWords: 2, run: (*invocation).download,
@@ -64,14 +69,20 @@ func (in *invocation) commands() []command {
 		{name: "hold", usage: "[NAME]", summary: "keep installs and restarts back", maxWords: 1, run: (*invocation).hold},
 		{name: "release", usage: "[NAME|NUMBER]", summary: "end a hold, or let an operation go on", maxWords: 1, run: (*invocation).release},
 		{name: "check", summary: "connect and look for work now", run: (*invocation).check},
-		{name: "flush", summary: "send pending results now", run: (*invocation).flush, options: []option{{"timeout", "SECONDS", "how long to wait (default 10)"}}},
+		{
+			name: "flush", summary: "send pending results now", run: (*invocation).flush,
+			options: []option{{"timeout", "SECONDS", "how long to wait (default 10)"}},
+		},
 		{
 			name: "report-failure", usage: "NAME", summary: "tell the fleet that installed software has failed",
 			minWords: 1, maxWords: 1, run: (*invocation).reportFailure,
 			options: []option{{"type", "TYPE", "its software type"}, {"message", "TEXT", "what went wrong"}},
 		},
 		{name: "settings", usage: "[KEY]", summary: "show the settings, and where each comes from", maxWords: 1, run: (*invocation).showSettings},
-		{name: "set", usage: "KEY=VALUE...", summary: "change and save settings of the service", minWords: 1, maxWords: math.MaxInt, run: (*invocation).set},
+		{
+			name: "set", usage: "KEY=VALUE...", summary: "change and save settings of the service",
+			minWords: 1, maxWords: math.MaxInt, run: (*invocation).set,
+		},
 		{name: "unset", usage: "KEY...", summary: "drop saved settings", minWords: 1, maxWords: math.MaxInt, run: (*invocation).unset},
 		{name: "doctor", summary: "check the set-up, and say how to mend it", tolerant: true, run: (*invocation).doctor},
 		{name: "version", summary: "print the version", tolerant: true, run: (*invocation).version},

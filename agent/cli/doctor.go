@@ -138,11 +138,13 @@ func (in *invocation) checkPlugins(ctx context.Context) (findings []finding) {
 	timeout := min(in.settings.PluginTimeout, time.Minute)
 	set := finder.Find(ctx, timeout)
 	for _, fault := range set.Faults() {
-		findings = append(findings, finding{check, checkWarning, fault.Error(), "a plugin is an executable file (chmod +x) whose list command exits with 0"})
+		const remedy = "a plugin is an executable file (chmod +x) whose list command exits with 0"
+		findings = append(findings, finding{check, checkWarning, fault.Error(), remedy})
 	}
 	types := set.Types()
 	if len(types) == 0 {
-		return append(findings, finding{check, checkFailed, "there are none", "put one into " + in.settings.PluginDir + ", or set builtin-plugins"})
+		remedy := "put one into " + in.settings.PluginDir + ", or set builtin-plugins"
+		return append(findings, finding{check, checkFailed, "there are none", remedy})
 	}
 	if _, err := agent.List(ctx, set, timeout); err != nil {
 		return append(findings, finding{check, checkFailed, err.Error(), "run that plugin's list command by hand, and mend what it shows"})
@@ -168,7 +170,8 @@ func (in *invocation) checkBroker(ctx context.Context) []finding {
 	defer cancel()
 	link := mqtt.Link{Host: in.newHost(nil), Service: host.Broker, Broker: broker}
 	if err := link.Check(ctx); err != nil {
-		return []finding{{check, checkFailed, err.Error(), "start the broker, or correct broker and the broker-* settings; broker = none does without"}}
+		const remedy = "start the broker, or correct broker and the broker-* settings; broker = none does without"
+		return []finding{{check, checkFailed, err.Error(), remedy}}
 	}
 	return []finding{{check, checkOK, broker.URL + " accepts the agent", ""}}
 }

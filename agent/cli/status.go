@@ -68,7 +68,8 @@ func showStatus(s jsonx.Object) {
 }
 
 func showOperation(o jsonx.Object) {
-	line := fmt.Sprintf("operation %d: %v", o.Int("operation"), &proto.Operation{Kind: proto.Kind(o.String("kind")), ID: proto.ID(o.Get("id"))})
+	op := proto.Operation{Kind: proto.Kind(o.String("kind")), ID: proto.ID(o.Get("id"))}
+	line := fmt.Sprintf("operation %d: %v", o.Int("operation"), &op)
 	if result := o.Object("result"); o.Has("result") {
 		printLine("%s: %s", line, strings.TrimSuffix(result.String("status")+": "+result.String("reason"), ": "))
 		return
@@ -109,7 +110,8 @@ func (in *invocation) events() error {
 		return show(&e)
 	}
 	for reached := false; ; time.Sleep(200 * time.Millisecond) {
-		err := in.client().Stream(context.Background(), http.MethodGet, fmt.Sprintf("events?after=%d&follow=%t", after, in.has("follow")), nil, take)
+		path := fmt.Sprintf("events?after=%d&follow=%t", after, in.has("follow"))
+		err := in.client().Stream(context.Background(), http.MethodGet, path, nil, take)
 		stopped := errors.Is(err, control.ErrNotRunning)
 		switch reached = reached || !stopped; {
 		case stopped && !in.has("follow"):

@@ -89,7 +89,8 @@ func (in *invocation) check() error {
 }
 
 func (in *invocation) flush() error {
-	answer, err := in.client().Call(context.Background(), http.MethodPost, "flush?timeout="+url.QueryEscape(cmp.Or(in.options["timeout"], "10")), nil)
+	path := "flush?timeout=" + url.QueryEscape(cmp.Or(in.options["timeout"], "10"))
+	answer, err := in.client().Call(context.Background(), http.MethodPost, path, nil)
 	if err != nil {
 		return classify(err)
 	}
@@ -102,7 +103,9 @@ func (in *invocation) flush() error {
 
 func (in *invocation) reportFailure() error {
 	failure := proto.RunFailure{Type: in.options["type"], Name: in.words[0], Message: in.options["message"]}
-	return in.call(http.MethodPost, "failures", jsonx.Marshal(failure.Write), func(jsonx.Object) { printLine("Stored, to be sent to the fleet.") })
+	return in.call(http.MethodPost, "failures", jsonx.Marshal(failure.Write), func(jsonx.Object) {
+		printLine("Stored, to be sent to the fleet.")
+	})
 }
 
 // showSettings shows the service's or, if none runs, those that it would start with.

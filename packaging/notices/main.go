@@ -82,7 +82,8 @@ func write(binary, version, noticesFile, sbomFile string) error {
 			return fmt.Errorf("%s: %w", path, err)
 		}
 		notices += fmt.Sprintf("\n==== %s %s (%s)\n%s", path, version, licences[path], texts)
-		doc.Components = append(doc.Components, component{"library", path, version, "pkg:golang/" + path + "@" + version, []licence{{licences[path]}}})
+		purl := "pkg:golang/" + path + "@" + version
+		doc.Components = append(doc.Components, component{"library", path, version, purl, []licence{{licences[path]}}})
 	}
 	sbom, err := json.MarshalIndent(doc, "", "  ")
 	if err == nil {

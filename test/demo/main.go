@@ -20,7 +20,10 @@ import (
 )
 
 var repository = []debtest.Package{
-	{Name: "hello", Version: "1.0", Depends: "libgreet", Files: map[string]string{"usr/bin/hello": "#!/bin/sh\necho Hello from the new package.\n"}},
+	{
+		Name: "hello", Version: "1.0", Depends: "libgreet",
+		Files: map[string]string{"usr/bin/hello": "#!/bin/sh\necho Hello from the new package.\n"},
+	},
 	{Name: "libgreet", Version: "2.4"},
 }
 
