@@ -131,9 +131,12 @@ func (in *invocation) dispatch(args []string) (err error) {
 	}
 	flags := map[string]string{}
 	for key, value := range in.options {
-		if key != "json" && !slices.ContainsFunc(c.options, func(o option) bool { return o.name == key }) {
-			flags[key] = value
+		if key == "json" || c.takes(key) {
+			continue
+		} else if !c.tolerant && slices.ContainsFunc(in.commands(), func(other command) bool { return other.takes(key) }) {
+			return usagef("%s takes no --%s; see sm-agent help %[1]s", c.name, key)
 		}
+		flags[key] = value
 	}
 	in.sources = settings.Sources{Flags: flags, Environ: os.Environ()}
 	in.settings, in.faults = settings.Load(in.sources)

@@ -3,6 +3,7 @@ package cli
 import (
 	"fmt"
 	"math"
+	"slices"
 
 	"sm-agent/agent/settings"
 	"sm-agent/internal/text"
@@ -21,6 +22,10 @@ type command struct {
 
 type option struct {
 	name, value, help string
+}
+
+func (c command) takes(name string) bool {
+	return slices.ContainsFunc(c.options, func(o option) bool { return o.name == name })
 }
 
 func (in *invocation) commands() []command {
@@ -156,7 +161,8 @@ func (c command) printHelp() {
 
 func printSettingsHelp() {
 	fmt.Print(`Each setting is an option (--state-dir DIR), a variable (SM_AGENT_STATE_DIR) and a
-line in the file (state-dir = DIR), in that order of precedence.
+line in the file (state-dir = DIR), in that order of precedence. A value that
+"sm-agent set" has saved comes before the file.
 
 `)
 	for _, e := range new(settings.Settings).Entries() {

@@ -33,6 +33,8 @@ const (
 	checkFailed  = "failed"
 )
 
+const asTheService = "run doctor as the service's user, for instance with sudo"
+
 // finding is the outcome of one check.
 type finding struct {
 	check, status, detail, remedy string
@@ -41,7 +43,7 @@ type finding struct {
 func (in *invocation) doctor() error {
 	logx.SetLevel(logx.Error) // each warning is a finding
 	ctx := context.Background()
-	findings := slices.Concat(in.checkSettings(), in.checkStateDir(), in.checkPlugins(ctx), in.checkBroker(ctx), in.checkRestart(),
+	findings := slices.Concat(in.checkSettings(), in.checkStateDir(), in.checkPlugins(ctx), in.checkBroker(ctx), in.checkCommands(),
 		in.checkSocket(ctx), in.checkKeys(), in.checkClock())
 	healthy := !slices.ContainsFunc(findings, func(f finding) bool { return f.status == checkFailed })
 	if in.has("json") {
@@ -92,8 +94,12 @@ func (in *invocation) checkSettings() (findings []finding) {
 		findings = append(findings, finding{check, checkWarning, warning, `drop it with "sm-agent unset"`})
 	}
 	if in.faults != nil {
+		remedy := `correct it; "sm-agent help settings" lists them all`
+		if errors.Is(in.faults, fs.ErrPermission) {
+			remedy = asTheService
+		}
 		for fault := range strings.SplitSeq(in.faults.Error(), "\n") {
-			findings = append(findings, finding{check, checkFailed, fault, `correct it; "sm-agent help settings" lists them all`})
+			findings = append(findings, finding{check, checkFailed, fault, remedy})
 		}
 		return findings
 	}
@@ -176,13 +182,23 @@ func (in *invocation) checkBroker(ctx context.Context) []finding {
 	return []finding{{check, checkOK, broker.URL + " accepts the agent", ""}}
 }
 
-func (in *invocation) checkRestart() []finding {
-	if words := in.settings.RestartCommand; len(words) > 0 {
-		if _, err := exec.LookPath(words[0]); err != nil {
-			return []finding{{"restart", checkWarning, err.Error(), "set restart-command, if the device is to be restarted on request"}}
+func (in *invocation) checkCommands() (findings []finding) {
+	look := func(check string, words []string, remedy string) {
+		if len(words) > 0 {
+			if _, err := exec.LookPath(words[0]); err != nil {
+				findings = append(findings, finding{check, checkWarning, err.Error(), remedy})
+			}
 		}
 	}
-	return nil
+	look("restart", in.settings.RestartCommand, "set restart-command, if the device is to be restarted on request")
+	ofArchives := func(key string, words []string) {
+		if len(words) > 0 && filepath.IsAbs(words[0]) { // another may be a file of the application
+			look(key, words, "put an executable file there, or correct "+key)
+		}
+	}
+	ofArchives("archive-activate", in.settings.Archive.Activate)
+	ofArchives("archive-health", in.settings.Archive.Health)
+	return findings
 }
 
 func (in *invocation) checkSocket(ctx context.Context) []finding {
@@ -198,7 +214,9 @@ func (in *invocation) checkSocket(ctx context.Context) []finding {
 	status, err := in.client().Call(ctx, http.MethodGet, "status", nil)
 	switch {
 	case err == nil:
-		return []finding{{check, checkOK, "version " + status.String("version") + " answers on " + path, ""}}
+		return append([]finding{{check, checkOK, "version " + status.String("version") + " answers on " + path, ""}}, in.checkLinks(status)...)
+	case errors.Is(err, control.ErrDenied):
+		return []finding{{check, checkWarning, err.Error(), asTheService}}
 	case !errors.Is(err, control.ErrNotRunning):
 		return []finding{{check, checkWarning, err.Error(), "see the service's log"}}
 	}
@@ -206,6 +224,25 @@ func (in *invocation) checkSocket(ctx context.Context) []finding {
 		return []finding{{check, checkFailed, err.Error(), "set socket to another path"}}
 	}
 	return []finding{{check, checkOK, "the service is not running, and will make " + path, ""}}
+}
+
+// checkLinks tells how the running service is connected. Its status has no link that has never been up.
+func (in *invocation) checkLinks(status jsonx.Object) (findings []finding) {
+	const remedy = "see the service's log; if the settings file has changed, reload the service"
+	lacksFleet := len(in.settings.Fleet.URLs) > 0
+	for link := range status.Objects("links") {
+		front := link.String("front")
+		lacksFleet = lacksFleet && front != "fleet"
+		if link.Bool("connected") {
+			findings = append(findings, finding{"link " + front, checkOK, link.String("detail"), ""})
+		} else {
+			findings = append(findings, finding{"link " + front, checkWarning, link.String("detail"), remedy})
+		}
+	}
+	if lacksFleet {
+		findings = append(findings, finding{"link fleet", checkWarning, "fleet-url is set, but no server has accepted the service yet", remedy})
+	}
+	return findings
 }
 
 func (in *invocation) checkKeys() []finding {

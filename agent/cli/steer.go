@@ -24,8 +24,15 @@ func (in *invocation) steer(word, step string) error {
 	if err != nil {
 		return err
 	}
-	return in.call(http.MethodPost, path+"/"+step, nil, showOperation)
+	show := showOperation
+	if strings.HasSuffix(step, "cancel") {
+		show = showCancelled
+	}
+	return in.call(http.MethodPost, path+"/"+step, nil, show)
 }
+
+// showCancelled leaves out the state, which is "running" while the list for the result is made.
+func showCancelled(o jsonx.Object) { printLine("operation %d is cancelled", o.Int("operation")) }
 
 func (in *invocation) cancel() error { return in.steer(in.words[0], "cancel") }
 
@@ -119,14 +126,16 @@ func (in *invocation) showSettings() error {
 	if err != nil {
 		return err
 	}
+	var keys []string
 	for entry := range answer.Objects("settings") {
+		keys = append(keys, entry.String("key"))
 		if slices.Contains(in.words, entry.String("key")) {
 			in.print(entry, func(jsonx.Object) { printLine("%s", entry.String("value")) })
 			return nil
 		}
 	}
 	if len(in.words) > 0 {
-		return usagef("there is no setting %s", text.Quote(in.words[0]))
+		return usagef("there is no setting %s; the nearest is %q", text.Quote(in.words[0]), text.Nearest(in.words[0], keys))
 	}
 	in.print(answer, func(jsonx.Object) {
 		for entry := range answer.Objects("settings") {
