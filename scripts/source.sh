@@ -16,6 +16,11 @@ if [ -e .git ]; then
 else
 	tar --anchored --exclude=./bin --exclude=./dist --exclude=./vendor -cf - .
 fi | tar -xf - -C "$work/$name"
+# Outside a git checkout all files are taken, and a release is for publishing.
+if (cd "$work/$name" && grep -rlI '^untrusted comment: minisign .*secret key' .) >&2; then
+	echo "That is a secret key, and would be in the source archive. Keep it outside this folder." >&2
+	exit 1
+fi
 if [ -d vendor ]; then cp -R vendor "$work/$name"; else go mod vendor -o "$work/$name/vendor"; fi
 echo "$VERSION" >"$work/$name/VERSION"
 
