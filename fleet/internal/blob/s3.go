@@ -49,7 +49,10 @@ func newS3(location string) (*s3, error) {
 	if err != nil || u.Scheme != "s3" || u.Host == "" || u.User != nil {
 		return nil, errLocation
 	}
-	query := u.Query()
+	query, err := url.ParseQuery(u.RawQuery) // u.Query would drop a mistyped endpoint, and leave Amazon's
+	if err != nil {
+		return nil, errLocation
+	}
 	region := cmp.Or(query.Get("region"), os.Getenv("AWS_REGION"))
 	endpoint, err := url.Parse(cmp.Or(query.Get("endpoint"), "https://s3.amazonaws.com"))
 	query.Del("region")

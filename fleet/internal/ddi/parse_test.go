@@ -3,7 +3,6 @@ package ddi
 import (
 	"encoding/json"
 	"fmt"
-	"math/rand/v2"
 	"net/http"
 	"reflect"
 	"slices"
@@ -12,23 +11,12 @@ import (
 	"time"
 
 	"sm-agent/fleet/internal/core"
+	"sm-agent/fleet/internal/damage"
 	"sm-agent/fleet/internal/db"
 )
 
-// seed adds examples, and seeded damage to them, which a plain test run goes through.
-func seed(f *testing.F, examples ...string) {
-	random := rand.New(rand.NewPCG(1, 2))
-	for _, example := range examples {
-		f.Add(example)
-		for range 100 {
-			at, from := random.IntN(len(example)), random.IntN(len(example))
-			f.Add(example[:at] + example[from:min(from+random.IntN(4), len(example))] + example[min(at+random.IntN(3), len(example)):])
-		}
-	}
-}
-
 func FuzzPath(f *testing.F) {
-	seed(f, "/acme/controller/v1/unit:1", `/a"b/controller/v1/u\/deploymentBase/7`, "/api/v1/controller/v1/x")
+	damage.Seed(f, "/acme/controller/v1/unit:1", `/a"b/controller/v1/u\/deploymentBase/7`, "/api/v1/controller/v1/x")
 	f.Fuzz(func(t *testing.T, path string) {
 		a, rest, ok := parsePath(path)
 		if !ok {
@@ -47,7 +35,7 @@ func FuzzPrefer(f *testing.F) {
 	for header, seconds := range map[string]time.Duration{
 		"wait=5": 5, `respond-async, Wait = "7"; x=1`: 7, "wait=99999999999999999999": 50, "wait=-1": 0, "await=5": 0,
 	} {
-		if seed(f, header); preferredWait(header, maxHold) != seconds*time.Second {
+		if damage.Seed(f, header); preferredWait(header, maxHold) != seconds*time.Second {
 			f.Errorf("%q gives %v", header, preferredWait(header, maxHold))
 		}
 	}
@@ -58,8 +46,21 @@ func FuzzPrefer(f *testing.F) {
 	})
 }
 
+func FuzzTargetToken(f *testing.F) {
+	damage.Seed(f, "TargetToken abc", "targettoken  a b ", "GatewayToken abc")
+	f.Fuzz(func(t *testing.T, header string) {
+		want := ""
+		if n := len("targettoken "); len(header) >= n && strings.ToLower(header[:n]) == "targettoken " {
+			want = strings.TrimSpace(header[n:])
+		}
+		if got := tokenOf(&http.Request{Header: http.Header{"Authorization": {header}}}); got != want {
+			t.Fatalf("%q gives %q, want %q", header, got, want)
+		}
+	})
+}
+
 func FuzzFeedback(f *testing.F) {
-	seed(f, `{"status":{"execution":"closed","result":{"finished":"failure"},"details":["a"]}}`, `{"status":{"execution":"closed"}}`)
+	damage.Seed(f, `{"status":{"execution":"closed","result":{"finished":"failure"},"details":["a"]}}`, `{"status":{"execution":"closed"}}`)
 	f.Fuzz(func(t *testing.T, body string) {
 		feedback, err := decode[Feedback]([]byte(body))
 		if err != nil {
@@ -78,7 +79,8 @@ func FuzzFeedback(f *testing.F) {
 
 // What is taken must come back from the database as it was.
 func FuzzStoredBodies(f *testing.F) {
-	seed(f, `{"softwareList":[{"type":"apt","modules":[{"name":"a\u0000","version":"\ud800"}]}]}`, `{"mode":"merge","data":{"a":"<b>"}}`)
+	damage.Seed(f,
+		`{"softwareList":[{"type":"apt","modules":[{"name":"a\u0000","version":"\ud800"}]}]}`, `{"mode":"merge","data":{"a":"<b>"}}`)
 	f.Fuzz(func(t *testing.T, body string) {
 		if inventory, err := decode[Inventory]([]byte(body)); err == nil {
 			comesBack(t, inventory.SoftwareList)

@@ -94,7 +94,7 @@ func Lock(c Config) (release func(), err error) {
 		return func() { dir.Close() }, nil
 	}
 	if dir.Close(); errors.Is(err, syscall.EWOULDBLOCK) {
-		return nil, fmt.Errorf("another sm-fleet is using %s; replicas need PostgreSQL", c.DataDir)
+		return nil, fmt.Errorf("another sm-fleet is using %s; stop it, or give another --data-dir (replicas need PostgreSQL)", c.DataDir)
 	}
 	return nil, fmt.Errorf("lock %s: %w", c.DataDir, err)
 }
