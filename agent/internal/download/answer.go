@@ -98,10 +98,12 @@ func versionOf(response *http.Response) version {
 	return version{get("ETag"), get("Last-Modified")}
 }
 
-// ifRange returns what the If-Range header may hold: a weak tag is not allowed.
+// ifRange returns what the If-Range header may hold: no weak tag, and no date in place of one.
 func (v version) ifRange() string {
 	if strings.HasPrefix(v.etag, `"`) {
 		return v.etag
+	} else if strings.HasPrefix(v.etag, "W/") {
+		return ""
 	}
 	return v.modified
 }

@@ -214,6 +214,15 @@ func TestSize(t *testing.T) {
 	want(t, "error", fmt.Sprint(err), s.Listener.Addr().String()+" answered 404 Not Found")
 }
 
+func TestIfRangeHoldsOnlyAStrongValidator(t *testing.T) {
+	const date = "Sun, 13 Sep 2020 12:26:40 GMT"
+	for v, want := range map[version]string{{`"a"`, date}: `"a"`, {`W/"a"`, date}: "", {"", date}: date, {"unquoted", date}: date, {}: ""} {
+		if got := v.ifRange(); got != want {
+			t.Errorf("%+v gives %q, want %q", v, got, want)
+		}
+	}
+}
+
 func FuzzParseRange(f *testing.F) {
 	for _, value := range []string{"bytes 500-999/*", "bytes */5000000000", "bytes=0-/*", "bytes 5-4/5", "9-1/3"} {
 		f.Add(value)
