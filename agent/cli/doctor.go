@@ -90,14 +90,14 @@ func (in *invocation) checkSettings() (findings []finding) {
 	for _, warning := range settings.UnknownVariables(os.Environ()) {
 		findings = append(findings, finding{check, checkWarning, warning.Error(), "correct or unset the variable"})
 	}
+	drop, remedy := `drop it with "sm-agent unset"`, `correct it; "sm-agent help settings" lists them all`
+	if errors.Is(in.faults, fs.ErrPermission) {
+		drop, remedy = asTheService, asTheService
+	}
 	for _, warning := range in.settings.Warnings() {
-		findings = append(findings, finding{check, checkWarning, warning, `drop it with "sm-agent unset"`})
+		findings = append(findings, finding{check, checkWarning, warning, drop})
 	}
 	if in.faults != nil {
-		remedy := `correct it; "sm-agent help settings" lists them all`
-		if errors.Is(in.faults, fs.ErrPermission) {
-			remedy = asTheService
-		}
 		for fault := range strings.SplitSeq(in.faults.Error(), "\n") {
 			findings = append(findings, finding{check, checkFailed, fault, remedy})
 		}
