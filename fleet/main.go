@@ -82,7 +82,8 @@ func usage(w io.Writer) {
 	for _, c := range commands {
 		fmt.Fprintf(w, "  %-21s%s\n", c.name+" "+c.argument, c.summary)
 	}
-	fmt.Fprint(w, "\nTo begin: sm-fleet serve --listen 127.0.0.1:8080 --data-dir fleet-data\nsm-fleet COMMAND --help lists a command's flags.\n")
+	fmt.Fprint(w, "\nTo begin: sm-fleet serve --listen 127.0.0.1:8080 --data-dir fleet-data\n")
+	fmt.Fprint(w, "sm-fleet COMMAND --help lists a command's flags.\n")
 }
 
 func printVersion(*flag.FlagSet) action {
