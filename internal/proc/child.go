@@ -19,6 +19,9 @@ const (
 	killDelay = 3 * time.Second
 	// longestNap is how long a cancellation can go unnoticed.
 	longestNap = 100 * time.Millisecond
+	// briefNap is waited without telling the runtime, as if it were work. To hand the
+	// processor to another thread and get it back costs a tenth of a quick call.
+	briefNap = 4 * time.Millisecond
 	// maxPipe is the most that a pipe can hold, by Linux's default limit.
 	maxPipe = 1 << 20
 
@@ -164,7 +167,7 @@ func (ch *child) wait(ctx context.Context) (stopped bool) {
 
 // serve moves input and output until the program ends, or patience does.
 func (ch *child) serve(patient func() bool) {
-	for nap := longestNap; !ch.ended && patient(); nap = min(2*nap, longestNap) {
+	for nap := briefNap; !ch.ended && patient(); nap = min(2*nap, longestNap) {
 		open := ch.fds[stdout].fd
 		ch.pump(nap)
 		if ch.fds[pidfd].fd == closed && ch.fds[stdout].fd != open {
@@ -177,10 +180,7 @@ func (ch *child) serve(patient func() bool) {
 
 // pump waits for a descriptor, serves those that are ready, and returns how much output there was.
 func (ch *child) pump(timeout time.Duration) (read int) {
-	limit := syscall.NsecToTimespec(int64(timeout))
-	ready, _, errno := syscall.Syscall6(syscall.SYS_PPOLL,
-		uintptr(unsafe.Pointer(&ch.fds)), uintptr(len(ch.fds)), uintptr(unsafe.Pointer(&limit)), 0, 0, 0)
-	if ready == 0 || errno != 0 { // a signal is told of only if nothing is ready
+	if !ch.poll(timeout) {
 		return 0
 	}
 	if ch.fds[stdin].happened != 0 {
@@ -202,6 +202,19 @@ func (ch *child) pump(timeout time.Duration) (read int) {
 		}
 	}
 	return read
+}
+
+// poll reports whether a descriptor is ready. A signal is told of only if none is.
+func (ch *child) poll(timeout time.Duration) bool {
+	limit, count := syscall.NsecToTimespec(int64(timeout)), uintptr(len(ch.fds))
+	var ready uintptr
+	var errno syscall.Errno
+	if timeout <= briefNap {
+		ready, _, errno = syscall.RawSyscall6(syscall.SYS_PPOLL, uintptr(unsafe.Pointer(&ch.fds)), count, uintptr(unsafe.Pointer(&limit)), 0, 0, 0)
+	} else {
+		ready, _, errno = syscall.Syscall6(syscall.SYS_PPOLL, uintptr(unsafe.Pointer(&ch.fds)), count, uintptr(unsafe.Pointer(&limit)), 0, 0, 0)
+	}
+	return ready > 0 && errno == 0
 }
 
 func again(err error) bool {
