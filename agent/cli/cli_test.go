@@ -23,14 +23,9 @@ func wantFindings(t *testing.T, findings []finding, want string) {
 	}
 }
 
-func TestDoctorTellsOfLinksThatAreDownOrHaveNeverBeenUp(t *testing.T) {
-	in := &invocation{settings: &settings.Settings{}}
-	links := func(text string) []finding { return in.checkLinks(jsonx.Root(jsonx.Value(`{"links":[` + text + `]}`))) }
-	wantFindings(t, links(`{"front":"tedge","connected":true},{"front":"c8y","connected":false}`), "ok link tedge, warning link c8y")
-	in.settings.Fleet.URLs = []string{"http://127.0.0.1/acme"}
-	wantFindings(t, links(""), "warning link fleet")
-	wantFindings(t, links(`{"front":"fleet","connected":false}`), "warning link fleet")
-	wantFindings(t, links(`{"front":"fleet","connected":true}`), "ok link fleet")
+func TestDoctorTellsOfLinksThatAreDown(t *testing.T) {
+	status := jsonx.Root(jsonx.Value(`{"links":[{"front":"tedge","connected":true},{"front":"c8y","connected":false}]}`))
+	wantFindings(t, checkLinks(status), "ok link tedge, warning link c8y")
 }
 
 func TestDoctorLooksForCommandsThatAreNotAnApplicationsOwn(t *testing.T) {

@@ -214,7 +214,7 @@ func (in *invocation) checkSocket(ctx context.Context) []finding {
 	status, err := in.client().Call(ctx, http.MethodGet, "status", nil)
 	switch {
 	case err == nil:
-		return append([]finding{{check, checkOK, "version " + status.String("version") + " answers on " + path, ""}}, in.checkLinks(status)...)
+		return append([]finding{{check, checkOK, "version " + status.String("version") + " answers on " + path, ""}}, checkLinks(status)...)
 	case errors.Is(err, control.ErrDenied):
 		return []finding{{check, checkWarning, err.Error(), asTheService}}
 	case !errors.Is(err, control.ErrNotRunning):
@@ -226,21 +226,16 @@ func (in *invocation) checkSocket(ctx context.Context) []finding {
 	return []finding{{check, checkOK, "the service is not running, and will make " + path, ""}}
 }
 
-// checkLinks tells how the running service is connected. Its status has no link that has never been up.
-func (in *invocation) checkLinks(status jsonx.Object) (findings []finding) {
+// checkLinks tells how the running service is connected.
+func checkLinks(status jsonx.Object) (findings []finding) {
 	const remedy = "see the service's log; if the settings file has changed, reload the service"
-	lacksFleet := len(in.settings.Fleet.URLs) > 0
 	for link := range status.Objects("links") {
 		front := link.String("front")
-		lacksFleet = lacksFleet && front != "fleet"
 		if link.Bool("connected") {
 			findings = append(findings, finding{"link " + front, checkOK, link.String("detail"), ""})
 		} else {
 			findings = append(findings, finding{"link " + front, checkWarning, link.String("detail"), remedy})
 		}
-	}
-	if lacksFleet {
-		findings = append(findings, finding{"link fleet", checkWarning, "fleet-url is set, but no server has accepted the service yet", remedy})
 	}
 	return findings
 }

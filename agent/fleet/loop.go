@@ -121,10 +121,13 @@ func (t *talk) complain(err error, reachable bool) {
 	for errors.Unwrap(err) != nil {
 		err = errors.Unwrap(err) // which leaves out port numbers that change each time
 	}
-	if t.up && !reachable {
+	switch {
+	case t.up && !reachable:
 		t.up = false
 		t.emit(proto.ConnectionDown, fault)
-	} else if err.Error() != t.fault {
+	case !t.up && t.fault == "": // so that the status has a link that was never up
+		t.emit(proto.ConnectionDown, fault+"; trying again until it works")
+	case err.Error() != t.fault:
 		logx.Warnf("%s: %s; trying again until it works", name, fault)
 	}
 	t.fault = err.Error()

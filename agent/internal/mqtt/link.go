@@ -94,8 +94,11 @@ func (l *Link) Run(ctx context.Context) {
 				pauses.Reset()
 			}
 		} else if fault := cause(err); fault != lastFault && ctx.Err() == nil {
-			lastFault = fault
-			logx.Warnf("%s: %v; trying again until it works", l.Front, err)
+			if lastFault = fault; attempt == 0 { // so that the status has a link that was never up
+				l.Host.Emit(proto.Event{Type: proto.ConnectionDown, Front: l.Front, Message: err.Error() + "; trying again until it works"})
+			} else {
+				logx.Warnf("%s: %v; trying again until it works", l.Front, err)
+			}
 		}
 		select {
 		case <-time.After(pauses.Next()):
