@@ -60,6 +60,7 @@ type ListBuilder struct {
 	text    chunks
 	typ     string
 	modules int // in the current type
+	bytes   int // of names and versions, in all types
 	line    []byte
 }
 
@@ -83,10 +84,10 @@ func (b *ListBuilder) Add(name, version []byte) error {
 		return fmt.Errorf("the list has more than the limit of %d modules", MaxListModules)
 	case len(b.line) > maxListLine:
 		return fmt.Errorf("a module's name and version pass the limit of %d bytes", maxListLine)
-	case b.text.size+int64(len(b.line)) > MaxListBytes:
+	case b.bytes+len(name)+len(version) > MaxListBytes:
 		return fmt.Errorf("the names and versions of all types pass the limit of %d MiB", MaxListBytes>>20)
 	}
-	b.modules++
+	b.modules, b.bytes = b.modules+1, b.bytes+len(name)+len(version)
 	b.text.write(b.line)
 	return nil
 }

@@ -27,33 +27,32 @@ func modulesOf(list *List) (all []listed, err error) {
 func listOf(text string) *List { return NewList(strings.NewReader(text), int64(len(text))) }
 
 func TestListLimits(t *testing.T) {
-	const header = len("\tt\n")
+	const longest = maxListLine - len("\t\n")
 	var b ListBuilder
-	add := func(lineSize int) error { return b.Add(bytes.Repeat([]byte("n"), lineSize-len("\t\n")), nil) }
-	fill := func(count, lineSize int) {
+	add := func(size int) error { return b.Add(bytes.Repeat([]byte("n"), size), nil) }
+	fill := func(count, size int) {
 		t.Helper()
 		for range count {
-			if err := add(lineSize); err != nil {
+			if err := add(size); err != nil {
 				t.Fatal(err)
 			}
 		}
 	}
 	b.Begin("t")
-	fill(MaxListModules, 3)
-	wantError(t, "one more module", add(3), "limit of 100000 modules")
+	fill(MaxListModules, 1)
+	wantError(t, "one more module", add(1), "limit of 100000 modules")
 
 	b.Begin("u") // the count is for each type
-	fill(1, 3)
-	wantError(t, "a longer line", add(maxListLine+1), "limit of 32768 bytes")
-	left := MaxListBytes - 2*header - 3*(MaxListModules+1)
-	fill(left/maxListLine, maxListLine)
-	wantError(t, "one more byte", add(left%maxListLine+1), "limit of 8 MiB")
-	fill(1, left%maxListLine)
+	fill(1, 1)
+	wantError(t, "a longer line", add(longest+1), "limit of 32768 bytes")
+	left := MaxListBytes - MaxListModules - 1
+	fill(left/longest, longest)
+	fill(1, left%longest)
+	wantError(t, "one more byte", add(1), "limit of 8 MiB")
 
-	list := b.List()
-	all, err := modulesOf(list)
-	if want := MaxListModules + 2 + left/maxListLine; err != nil || len(all) != want || list.Text().Size() != MaxListBytes {
-		t.Errorf("read %d modules of %d in %d bytes: %v", len(all), want, list.Text().Size(), err)
+	all, err := modulesOf(b.List())
+	if want := MaxListModules + 2 + left/longest; err != nil || len(all) != want {
+		t.Errorf("read %d modules of %d: %v", len(all), want, err)
 	}
 }
 
