@@ -93,7 +93,7 @@ func readRequest(conn io.ReadWriter, makeRoom func() error) (request, error) {
 
 func unreadable(part string, err error) error {
 	if errors.Is(err, os.ErrDeadlineExceeded) {
-		return refuse(http.StatusRequestTimeout, "the request's %s did not come in time", part)
+		return refuse(http.StatusRequestTimeout, "the request's %s did not come within the limit of %v", part, readTimeout)
 	}
 	return refuse(http.StatusBadRequest, "the request's %s is not valid HTTP: %.200s", part, err.Error())
 }
