@@ -2,6 +2,7 @@ package blackbox
 
 import (
 	"fmt"
+	"os"
 	"path/filepath"
 	"slices"
 	"strings"
@@ -14,10 +15,13 @@ import (
 
 func TestKilledDuringInstall(t *testing.T) {
 	d, plugin := started(t)
+	plugin.On("prepare", `flock --shared "$home/gate-install" true & echo $! >"$home/child"`)
 	gate := installing(d, plugin, 7, "a=1")
 	d.Agent.Kill()
-	// The plugin lives on, and must not keep the next agent from its lock.
 	d.Start()
+	// What the plugin started lives on, and has not kept the next agent from its lock.
+	_, err := os.Readlink("/proc/" + strings.TrimSpace(plugin.File("child")) + "/exe")
+	rig.Check(t, err)
 	r := d.Final(rig.Update, 7)
 	wantFailure(t, r, "interrupted")
 	want(t, "list", r.List.String(), "pkg: base=1")
