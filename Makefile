@@ -66,6 +66,12 @@ test-systemd: nfpm
 	@scripts/need.sh mosquitto minisign systemd-nspawn:systemd-container nsenter:util-linux
 	go -C test test -count=1 -timeout 15m -tags system -v ./system
 
+# Each limit under a memory cap, with the large ones and on ARM: see docs/limits.md.
+.PHONY: test-limits
+test-limits:
+	@scripts/need.sh mosquitto curl flock:util-linux prlimit:util-linux mount qemu-arm-static:qemu-user-static
+	go -C test test -count=1 -timeout 30m -tags limits -parallel 4 -run '^Test(Full$(if $(LONG),|Long))Limits' ./blackbox
+
 soak:
 	@scripts/need.sh mosquitto curl flock:util-linux mount
 	SOAK_OPERATIONS=$(or $(OPERATIONS),1000) SOAK_SEED=$(or $(SEED),$$(date +%s)) go -C test test -count=1 -timeout 0 -v -run ^TestSoak ./blackbox

@@ -78,17 +78,20 @@ func overDraft(t *testing.T, agent *rig.Agent, broker *rig.Broker) requester {
 	}
 	return requester{agent: agent, start: start, repeat: send, ask: func(id int, module string) func() outcome {
 		send(id, module)
-		return func() outcome {
-			for {
-				m := draft.Take("a list or a status", func(rig.Message) bool { return true })
-				if m.Topic == rig.DraftLists {
-					draft.Publish(rig.DraftListStatuses, fmt.Sprintf(`{"id":%d,"status":"SUCCESSFUL"}`, rig.Decode[rig.DraftList](t, m.Payload).ID))
-				} else if s := rig.Decode[rig.DraftStatus](t, m.Payload); s.Status != "EXECUTING" {
-					return outcomeOf(s.Status, s.Reason)
-				}
-			}
-		}
+		return func() outcome { return draftOutcome(t, draft) }
 	}}
+}
+
+// draftOutcome accepts each list until a final status comes.
+func draftOutcome(t *testing.T, draft *rig.Draft) outcome {
+	for {
+		m := draft.Take("a list or a status", func(rig.Message) bool { return true })
+		if m.Topic == rig.DraftLists {
+			draft.Publish(rig.DraftListStatuses, fmt.Sprintf(`{"id":%d,"status":"SUCCESSFUL"}`, rig.Decode[rig.DraftList](t, m.Payload).ID))
+		} else if s := rig.Decode[rig.DraftStatus](t, m.Payload); s.Status != "EXECUTING" {
+			return outcomeOf(s.Status, s.Reason)
+		}
+	}
 }
 
 func overC8y(d *tenant.Device) requester {

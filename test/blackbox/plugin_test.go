@@ -25,6 +25,16 @@ func TestListFormats(t *testing.T) {
 	}
 }
 
+func TestListWithoutAnEnd(t *testing.T) {
+	d, plugin := started(t)
+	for _, endless := range []string{"exec yes", "exec cat /dev/zero"} {
+		plugin.On("list", endless)
+		wantFailure(t, d.List(), "pkg", "limit")
+	}
+	plugin.On("list", "")
+	wantWorking(t, d)
+}
+
 func TestUpdateList(t *testing.T) {
 	d, plugin := started(t)
 	plugin.On("update-list", `exec cat >"$home/input"`)
