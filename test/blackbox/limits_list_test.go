@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"strings"
 
+	"sm-agent/internal/debtest"
 	"sm-agent/test/rig"
 	"sm-agent/test/tenant"
 )
@@ -23,6 +24,8 @@ var listLimits = []limit{
 	}},
 	{name: "bytes to prune", value: 1 << 20, refusal: "1 MiB", try: func(c *capped, n int) string { return c.prune(sized(10_000, n)) }},
 	{name: "inventory", value: 4 << 20, refusal: "limit of 4 MiB", arrange: (*capped).joinFleet, try: tryInventory},
+	{name: "control field of a package", value: 1 << 20, large: true, refusal: "limit of 1048576 bytes", try: tryControlField,
+		arrange: func(c *capped) { c.root = c.Agent.UseApt() }},
 
 	// The largest request and the largest list are in memory together.
 	{name: "modules beside the largest list", value: 10_000, large: true, refusal: "limit of 10000 modules",
@@ -57,6 +60,14 @@ func (c *capped) prune(modules []string) string {
 		want(c.t, "removals", c.plugin.File("count"), fmt.Sprintln(len(modules)))
 	}
 	return reason
+}
+
+func tryControlField(c *capped, n int) string {
+	field := "Provides: " + strings.Repeat(letters(98)+", ", n/100-1)
+	field += letters(n - len(field))
+	stanza := debtest.Package{Name: "wide", Version: "1"}.Control() + "Status: install ok installed\n" + field + "\n"
+	rig.WriteFile(c.t, c.root+"/var/lib/dpkg/status", stanza, 0o644)
+	return c.reason(c.slowUpdate(rig.Modules("apt", "remove absent")))
 }
 
 func (c *capped) joinFleet() {

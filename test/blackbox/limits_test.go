@@ -51,7 +51,8 @@ type capped struct {
 	cloud  *tenant.Device
 	fleet  *ddiServer
 	acks   *rig.AckGate
-	apps   string
+	// apps is archive-dir, and root is package-root.
+	apps, root string
 	// caps has each process's cap.
 	caps map[*rig.Agent]int64
 	// undo ends what would keep the next request waiting.
