@@ -36,6 +36,8 @@ type command struct {
 
 	// stored says that the fields above are in the note.
 	stored bool
+	// ended says that the last state heard from the broker is a final one.
+	ended bool
 	// stale is the path, if the broker has a state on it although it was cleared.
 	stale string
 	// wipes counts the agent's own clearings of such a state that it has yet to hear.

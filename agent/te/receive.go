@@ -45,7 +45,9 @@ func (f *front) handleState(kind proto.Kind, path string, m *mqtt.Message) {
 		f.cleared(path, cmd)
 		return
 	}
-	switch status := proto.CommandStatus(m.Payload); {
+	status := proto.CommandStatus(m.Payload)
+	cmd.ended = isFinal(status)
+	switch {
 	case status == proto.Init:
 		if f.requested(path, cmd, m) {
 			f.submit(kind, joinID(path, cmd.round), m, false)
@@ -60,6 +62,8 @@ func (f *front) handleState(kind proto.Kind, path string, m *mqtt.Message) {
 		f.submit(kind, joinID(path, cmd.round), m, true) // or it would stay so for ever
 	}
 }
+
+func isFinal(status proto.Status) bool { return status == proto.Successful || status == proto.Failed }
 
 // requested notes an init, and reports whether the engine is to have it. If that
 // has finished the same round with the same content, it answers and runs nothing.

@@ -219,8 +219,13 @@ func (c *connection) send(ctx context.Context, r *agent.Report) error {
 	c.turn.Lock()
 	defer c.turn.Unlock()
 	c.declare(ctx, false)
-	if status := r.Result.Status; !r.Announced && (status == proto.Successful || status == proto.Failed) {
-		// The cloud takes a final status only for an operation that is executing.
+	path, _ := splitID(r.Operation.ID)
+	c.mu.Lock()
+	ended := c.ledger.find(path).ended
+	c.mu.Unlock()
+	if !r.Announced && isFinal(r.Result.Status) && !ended {
+		// The cloud takes a final status only for an operation that is executing. But
+		// if an earlier run has sent this one, "executing" would read as a new start.
 		if err := c.sendState(ctx, r, &proto.Result{Status: proto.Executing}); err != nil {
 			return err
 		}

@@ -214,7 +214,8 @@ func (s *soak) judge(fault string, orders []*order, calls []string) {
 		// A kill may come between the install and its record. A full disk refuses what it cannot record.
 		excused := fault == "kill" || fault == "stop" || fault == "full disk" && place < 0
 		// A request that comes again is answered again, and a broker that restarts repeats what was in flight.
-		replayed := o.front == "tedge" && fault == "duplicates" || fault == "broker"
+		// The draft has neither ids nor retained states, so a result that is sent again after a start is announced again.
+		replayed := o.front == "tedge" && fault == "duplicates" || fault == "broker" || o.front == "draft" && fault == "kill"
 		for wrong, is := range map[string]bool{
 			"has more than one outcome":       len(outcomes) != 1,
 			"was executing after its end":     !replayed && slices.Contains(statuses[slices.Index(statuses, outcomes[0]):], "executing"),

@@ -50,6 +50,23 @@ func TestTeKilledDuringAnUpdate(t *testing.T) {
 	want(t, "states of the queued one", d.History(rig.TeUpdate+"/2"), teWhole)
 }
 
+func TestTeKilledBeforeItsResultIsAcknowledged(t *testing.T) {
+	d := tePrepared(t)
+	proxy := d.device.Proxy()
+	d.start()
+	gate := d.installing()
+	d.heard()
+	proxy.Cut()
+	gate.Open()
+	d.agent.WaitLog("from te: successful")
+	d.agent.Kill()
+	d.Retain(d.Topic(teUpdate), `{"status":"successful"}`) // as if only the acknowledgement had been lost
+	proxy.Restore()
+	d.start()
+	d.wantInstalls(t, 1)
+	want(t, "states", d.History(teUpdate), teWhole+" successful")
+}
+
 func TestTeLostLink(t *testing.T) {
 	d := tePrepared(t)
 	proxy := d.device.Proxy()
