@@ -26,6 +26,7 @@ func (c *capped) heard() {
 	count := func() int { return strings.Count(c.Agent.Log(), "has no id") }
 	before := count()
 	c.Send(rig.List, "{}")
+	linger(c.Agent.Process, func() bool { return count() > before })
 	rig.Until(c.t, "the requests to be taken in", func() bool { return count() > before })
 }
 
