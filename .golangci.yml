@@ -1,6 +1,6 @@
 version: "2"
 run:
-  build-tags: [system, peers, qemu]
+  build-tags: [system, peers, qemu, limits]
 linters:
   default: standard
   enable:

@@ -18,5 +18,7 @@ if [ "${1:-}" = --one ]; then
 	exit
 fi
 
-grep -r --include='*_test.go' --exclude-dir=vendor -o '^func Fuzz[A-Za-z]*' . | sed 's|/[^/]*:func | |' | sort | grep -E "${1:-.}" |
-	xargs -L 1 -P "${JOBS:-$(nproc)}" scripts/fuzz.sh --one
+targets=$(grep -r --include='*_test.go' --exclude-dir=vendor -o '^func Fuzz[A-Za-z]*' . | sed 's|/[^/]*:func | |' | sort | grep -E "${1:-.}")
+# One at a time, or each job would compile the same instrumented libraries.
+echo "$targets" | cut -d ' ' -f 1 | uniq | xargs -I FOLDER go -C FOLDER test -c -fuzz . -o /dev/null
+echo "$targets" | xargs -L 1 -P "${JOBS:-$(nproc)}" scripts/fuzz.sh --one
