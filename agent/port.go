@@ -78,8 +78,8 @@ func (p *Port) KeepOrder() { p.inOrder = true }
 func (p *Port) nextLocked() int {
 	oldest := int64(math.MaxInt64)
 	if p.inOrder {
-		for _, j := range append(p.engine.unsentLocked(), p.engine.jobs...) {
-			if j.port == p && j.kind != proto.KindList {
+		for j := range p.owedLocked {
+			if j.kind != proto.KindList {
 				oldest = min(oldest, j.number)
 			}
 		}
@@ -87,14 +87,27 @@ func (p *Port) nextLocked() int {
 	return slices.IndexFunc(p.outbox, func(e entry) bool { return e.job.kind == proto.KindList || e.job.number <= oldest })
 }
 
+// owedLocked yields the port's jobs whose final report has not been delivered.
+func (p *Port) owedLocked(yield func(*job) bool) {
+	for _, entry := range p.outbox {
+		if entry.final && !yield(entry.job) {
+			return
+		}
+	}
+	for _, j := range p.engine.jobs {
+		if j.port == p && !yield(j) {
+			return
+		}
+	}
+}
+
 // Owed returns the ids of the port's operations whose final report has not been delivered.
-func (p *Port) Owed() (ids []proto.ID) {
+func (p *Port) Owed() []proto.ID {
 	p.engine.mu.Lock()
 	defer p.engine.mu.Unlock()
-	for _, j := range append(p.engine.unsentLocked(), p.engine.jobs...) {
-		if j.port == p {
-			ids = append(ids, j.id)
-		}
+	ids := make([]proto.ID, 0, len(p.outbox)+len(p.engine.jobs))
+	for j := range p.owedLocked {
+		ids = append(ids, j.id)
 	}
 	return ids
 }

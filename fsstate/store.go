@@ -42,8 +42,8 @@ const (
 	maxAside = 16
 )
 
-// ErrLocked says that another agent has the state directory.
-var ErrLocked = errors.New("another sm-agent is using it")
+// errLocked says that another agent has the state directory.
+var errLocked = errors.New("another sm-agent is using it")
 
 // Store is an open state directory. Its methods for records must not be called
 // concurrently; the others may be.
@@ -96,7 +96,7 @@ func lockDir(dir string) (*os.File, error) {
 		if err = syscall.Flock(int(f.Fd()), syscall.LOCK_EX|syscall.LOCK_NB); !errors.Is(err, syscall.EWOULDBLOCK) {
 			break
 		}
-		err = ErrLocked
+		err = errLocked
 		time.Sleep(25 * time.Millisecond)
 	}
 	if err != nil {

@@ -42,7 +42,7 @@ func done() *Record {
 
 func TestOpenLocks(t *testing.T) {
 	s := openStore(t, t.TempDir())
-	if _, err := Open(s.dir); !errors.Is(err, ErrLocked) || !strings.Contains(err.Error(), s.dir) {
+	if _, err := Open(s.dir); !errors.Is(err, errLocked) || !strings.Contains(err.Error(), s.dir) {
 		t.Errorf("got %v", err)
 	}
 }

@@ -25,9 +25,9 @@ func WriteRepository(dir string, packages ...Package) error {
 	return WriteFiles(dir, files)
 }
 
-// WriteRoot makes root a system with no packages, which installs from the
+// writeRoot makes root a system with no packages, which installs from the
 // repository in the given directory. Maintainer scripts run without a chroot.
-func WriteRoot(root, repository string) error {
+func writeRoot(root, repository string) error {
 	repository, err := filepath.Abs(repository)
 	if err != nil {
 		return err
@@ -47,7 +47,7 @@ func NewRoot(dir string, packages ...Package) (string, error) {
 	if err := WriteRepository(repository, packages...); err != nil {
 		return "", err
 	}
-	return root, WriteRoot(root, repository)
+	return root, writeRoot(root, repository)
 }
 
 // WriteFiles writes files, given by their path below dir, and makes the

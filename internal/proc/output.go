@@ -9,8 +9,8 @@ import (
 )
 
 const (
-	// MaxLine is the longest line that Command.Line is given.
-	MaxLine = 16 << 10
+	// maxLine is the longest line that Command.Line is given.
+	maxLine = 16 << 10
 	// maxTail is how much of a program's last output goes into an error.
 	maxTail = 1024
 )

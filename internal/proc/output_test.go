@@ -27,7 +27,7 @@ func TestTail(t *testing.T) {
 
 func splitLines(data []byte, piece int) (lines []string, stopped error) {
 	w := lineWriter{
-		limit: MaxLine,
+		limit: maxLine,
 		line:  func(line []byte) error { lines = append(lines, string(line)); return nil },
 		stop:  func(err error) { stopped = err },
 	}
@@ -39,7 +39,7 @@ func splitLines(data []byte, piece int) (lines []string, stopped error) {
 }
 
 func TestLineLimit(t *testing.T) {
-	x := strings.Repeat("x", MaxLine)
+	x := strings.Repeat("x", maxLine)
 	if lines, err := splitLines([]byte(x+"\n"+x), 1000); err != nil || !slices.Equal(lines, []string{x, x}) {
 		t.Errorf("at the limit: %d lines, %v", len(lines), err)
 	}
@@ -50,7 +50,7 @@ func TestLineLimit(t *testing.T) {
 }
 
 func checkLines(t *testing.T, data []byte, piece uint8) {
-	data = data[:min(len(data), MaxLine)]
+	data = data[:min(len(data), maxLine)]
 	var want []string
 	for line := range strings.Lines(string(data)) {
 		want = append(want, strings.TrimSuffix(strings.TrimSuffix(line, "\n"), "\r"))

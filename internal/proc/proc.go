@@ -32,7 +32,7 @@ type Command struct {
 	// place of Log. The slice is reused. An error stops the program, and is
 	// what Run returns.
 	Line func([]byte) error
-	// LongLines raises the limit of a line from MaxLine to 1 MiB.
+	// LongLines raises the limit of a line from maxLine to 1 MiB.
 	LongLines bool
 	// Log, if set, gets the command line, the output and the outcome. Its errors are dropped.
 	Log io.Writer
@@ -111,7 +111,7 @@ func run(ctx context.Context, c *Command, log io.Writer) error {
 	defer buffers.Put(buf)
 	outTail, errTail := &tail{log: log}, &tail{log: log}
 	child := child{buf: buf[:], outputs: [...]io.Writer{stdout: outTail, stderr: errTail}}
-	lines := &lineWriter{line: c.Line, stop: stop, limit: MaxLine}
+	lines := &lineWriter{line: c.Line, stop: stop, limit: maxLine}
 	if c.LongLines {
 		lines.limit = 1 << 20
 	}

@@ -68,7 +68,7 @@ func TestRunSurroundings(t *testing.T) {
 }
 
 func TestRunLineLimits(t *testing.T) {
-	for long, limit := range map[bool]int{false: MaxLine, true: 1 << 20} {
+	for long, limit := range map[bool]int{false: maxLine, true: 1 << 20} {
 		var sizes []int
 		err := Run(t.Context(), Command{
 			Path: "cat", Stdin: fmt.Appendf(nil, "%s\n%[1]sx\n", strings.Repeat("x", limit)), LongLines: long,
