@@ -94,3 +94,14 @@ func (g *gardener) collect(percent int, limit int64) {
 		debug.SetGCPercent(percent)
 	}
 }
+
+// The main stack gets its size while it is still shallow. Each later growth would
+// read the binary's tables for every function on it, and so bring them into memory.
+func init() { growStack(0) }
+
+//go:noinline
+func growStack(at int) byte {
+	var room [20 << 10]byte
+	room[at] = 1
+	return room[len(room)-1-at]
+}
