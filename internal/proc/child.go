@@ -73,7 +73,7 @@ func (ch *child) start(c *Command) (err error) {
 		ch.pid, err = spawn(c, theirs)
 	}
 	for _, fd := range theirs {
-		syscall.Close(int(fd))
+		_ = syscall.Close(int(fd))
 	}
 	if err != nil {
 		for i := range ch.fds {
@@ -225,7 +225,7 @@ func again(err error) bool {
 func (ch *child) close(i int) {
 	if fd := int(ch.fds[i].fd); fd != closed {
 		outputs.remove(fd)
-		syscall.Close(fd)
+		_ = syscall.Close(fd)
 		ch.fds[i].fd = closed
 	}
 }
