@@ -95,6 +95,7 @@ func draftOutcome(t *testing.T, draft *rig.Draft) outcome {
 }
 
 func overC8y(d *tenant.Device) requester {
+	d.Tolerate(tenant.Stray) // a cut can meet the 501 on its way, and the final status is then sent twice
 	return requester{
 		agent: d.Agent, start: d.Start, cut: d.Link.Cut, restore: d.Link.Restore,
 		repeat: func(_ int, module string) {
