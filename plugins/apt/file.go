@@ -2,14 +2,12 @@ package apt
 
 import (
 	"context"
-	"crypto/sha256"
-	"encoding/hex"
 	"fmt"
-	"io"
 	"os"
 	"strconv"
 	"strings"
 
+	"sm-agent/internal/durable"
 	"sm-agent/plugins"
 	"sm-agent/plugins/internal/control"
 )
@@ -44,22 +42,11 @@ func (s *system) checkTwin(ctx context.Context, c plugins.Change) error {
 		if pkg.Version != c.Version || pkg.Size != strconv.FormatInt(info.Size(), 10) || pkg.SHA256 == "" {
 			continue
 		}
-		if sum, err := sha256Of(c.File); err != nil {
+		if sum, err := durable.SHA256(c.File); err != nil {
 			return err
 		} else if !strings.EqualFold(sum, pkg.SHA256) {
 			return fmt.Errorf("a repository has another %s, which apt would install in place of the file", control.Label(c))
 		}
 	}
 	return nil
-}
-
-func sha256Of(path string) (string, error) {
-	file, err := os.Open(path)
-	if err != nil {
-		return "", err
-	}
-	defer file.Close()
-	sum := sha256.New()
-	_, err = io.Copy(sum, file)
-	return hex.EncodeToString(sum.Sum(nil)), err
 }

@@ -12,9 +12,7 @@ package selfupdate
 
 import (
 	"crypto/sha256"
-	"encoding/hex"
 	"errors"
-	"io"
 	"os"
 	"path/filepath"
 	"strings"
@@ -106,20 +104,9 @@ func (s slot) path(store *fsstate.Store) string {
 // check reads the whole binary, since flash can rot and a bad page may lie in
 // code that runs only later.
 func (s slot) check(store *fsstate.Store) error {
-	sum, err := hashFile(s.path(store))
+	sum, err := durable.SHA256(s.path(store))
 	if err == nil && sum != s.sha256 {
 		err = errors.New("its checksum has changed")
 	}
 	return err
-}
-
-func hashFile(path string) (string, error) {
-	f, _, err := durable.OpenRegular(path)
-	if err != nil {
-		return "", err
-	}
-	defer f.Close()
-	h := sha256.New()
-	_, err = io.Copy(h, f)
-	return hex.EncodeToString(h.Sum(nil)), err
 }

@@ -94,7 +94,7 @@ func (u *Updater) Apply(ctx context.Context, call plugins.Call, c plugins.Change
 }
 
 func (u *Updater) copyToSlot(file string, current slot) (s slot, err error) {
-	if s.sha256, err = hashFile(file); err != nil || s.sha256 == current.sha256 {
+	if s.sha256, err = durable.SHA256(file); err != nil || s.sha256 == current.sha256 {
 		return s, err
 	}
 	source, err := os.Open(file)
