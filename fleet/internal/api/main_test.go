@@ -2,17 +2,14 @@ package api_test
 
 import (
 	"cmp"
-	"context"
 	"encoding/json"
 	"fmt"
 	"io"
 	"maps"
-	"net"
 	"net/http"
 	"slices"
 	"strings"
 	"testing"
-	"time"
 
 	"sm-agent/fleet/internal/api"
 	"sm-agent/fleet/internal/core"
@@ -33,21 +30,11 @@ type site struct {
 func onSite(t *testing.T, adjust func(*server.Config), test func(*testing.T, *site)) {
 	ft.OnBoth(t, func(t *testing.T, database string) {
 		w := ft.NewWorld(t, database)
-		w.Config.Limits.Calls, w.Config.ReviewInterval = limit.Rate{Burst: 1}, time.Hour
+		w.Config.Limits.Calls = limit.Rate{Burst: 1}
 		if adjust != nil {
 			adjust(&w.Config)
 		}
-		listener := ft.Must(net.Listen("tcp", "127.0.0.1:0"))
-		replica := ft.Must(server.New(w.Ctx, w.Fleet, w.Config))
-		w.Nudge = func(core.Nudge) {} // so that nothing changes behind a test's back
-		ctx, stop := context.WithCancel(context.Background())
-		done := make(chan error)
-		go func() { done <- replica.Serve(ctx, listener) }()
-		defer func() {
-			stop()
-			ft.Check(t, <-done)
-		}()
-		test(t, &site{w, listener.Addr().String()})
+		test(t, &site{w, w.Serve()})
 	})
 }
 

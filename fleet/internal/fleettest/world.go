@@ -3,6 +3,7 @@ package fleettest
 import (
 	"context"
 	"fmt"
+	"net"
 	"reflect"
 	"strings"
 	"sync/atomic"
@@ -80,6 +81,21 @@ func NewWorld(t *testing.T, database string) *World {
 func (w *World) NewOwner(kind core.OwnerKind, name string) core.Actor {
 	owner := Must(w.AddOwner(w.Ctx, w.Admin, core.Owner{Kind: kind, Name: name}))
 	return core.Actor{Name: name + "-manager", Role: core.Manager, OwnerID: owner.ID, OwnerKind: kind, OwnerName: name}
+}
+
+// Serve returns the address of a server that runs until the test ends. It has no jobs: one
+// could judge a campaign between two of a test's reports, so campaigns move by Tick alone.
+func (w *World) Serve() string {
+	w.Config.NoJobs = true
+	listener, s := Must(net.Listen("tcp", "127.0.0.1:0")), Must(server.New(w.Ctx, w.Fleet, w.Config))
+	ctx, stop := context.WithCancel(context.Background())
+	done := make(chan error)
+	go func() { done <- s.Serve(ctx, listener) }()
+	w.T.Cleanup(func() {
+		stop()
+		Check(w.T, <-done)
+	})
+	return listener.Addr().String()
 }
 
 // Pass moves the clock.

@@ -36,6 +36,8 @@ type Config struct {
 	PollInterval   time.Duration
 	ReviewInterval time.Duration
 	Clock          func() time.Time
+	// NoJobs leaves each Review to the caller.
+	NoJobs bool
 }
 
 // Defaults returns the settings that apply unless others are given.

@@ -33,19 +33,22 @@ type Server struct {
 }
 
 // New makes a server of a fleet.
-func New(ctx context.Context, fleet *core.Fleet, c Config) (*Server, error) {
-	runner, err := jobs.New(ctx, fleet, c.ReviewInterval)
-	if err != nil {
-		return nil, fmt.Errorf("jobs: %w", err)
-	}
-	s := &Server{Fleet: fleet, metrics: prometheus.NewRegistry()}
+func New(ctx context.Context, fleet *core.Fleet, c Config) (s *Server, err error) {
+	s = &Server{Fleet: fleet, metrics: prometheus.NewRegistry()}
 	if s.tls, err = newTLS(c.TLSCert, c.TLSKey); err != nil {
 		return nil, err
 	}
-	s.tasks = append(s.tasks, runner.Run, func(ctx context.Context) error {
+	s.tasks = append(s.tasks, func(ctx context.Context) error {
 		fleet.DB.Listen(ctx)
 		return nil
 	})
+	if !c.NoJobs {
+		runner, err := jobs.New(ctx, fleet, c.ReviewInterval)
+		if err != nil {
+			return nil, fmt.Errorf("jobs: %w", err)
+		}
+		s.tasks = append(s.tasks, runner.Run)
+	}
 	mux := http.NewServeMux()
 	mux.HandleFunc("GET /healthz", s.health)
 	mux.Handle("GET /metrics", s.forAdmins(s.metricsHandler()))

@@ -4,7 +4,6 @@ import (
 	"context"
 	"encoding/json"
 	"fmt"
-	"net"
 	"os"
 	"path/filepath"
 	"strings"
@@ -17,7 +16,6 @@ import (
 
 	"sm-agent/fleet/internal/core"
 	ft "sm-agent/fleet/internal/fleettest"
-	"sm-agent/fleet/internal/server"
 )
 
 // chromium is shared. Each tab has cookies of its own.
@@ -49,13 +47,7 @@ func newSite(t *testing.T) site {
 	return serve(ft.NewWorld(t, ""))
 }
 
-func serve(w *ft.World) site {
-	listener, s := ft.Must(net.Listen("tcp", "127.0.0.1:0")), ft.Must(server.New(w.Ctx, w.Fleet, w.Config))
-	done := make(chan error)
-	go func() { done <- s.Serve(w.Ctx, listener) }()
-	w.T.Cleanup(func() { <-done })
-	return site{w, "http://" + listener.Addr().String()}
-}
+func serve(w *ft.World) site { return site{w, "http://" + w.Serve()} }
 
 const password = "a password for tests"
 
