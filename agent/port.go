@@ -218,6 +218,7 @@ func (e *Engine) loadLocked(j *job) *fsstate.Record {
 
 // finishLocked turns a job's record into its result, and queues the report.
 func (e *Engine) finishLocked(j *job, record *fsstate.Record, result proto.Result) {
+	result.Untouched = result.Status == proto.Failed && !j.committed && !j.interrupted
 	done := &fsstate.Record{
 		Number: record.Number, Front: record.Front, Phase: fsstate.Done, Context: record.Context, Digest: j.digest,
 		Operation: proto.Operation{Kind: j.kind, ID: record.Operation.ID, DryRun: record.Operation.DryRun},

@@ -18,6 +18,9 @@ const (
 	clockStep = time.Minute
 )
 
+// ForRelease is the WaitsFor of an operation that needs Engine.Release.
+const ForRelease = "the controller to release it"
+
 // obstacleLocked says what keeps a change from its next step, which is to
 // download or, once it has, to install. It returns "" if nothing does.
 func (e *Engine) obstacleLocked(j *job) string {
@@ -34,7 +37,7 @@ func (e *Engine) obstacleLocked(j *job) string {
 	case len(e.holds) > 0:
 		return "the release of the hold by " + strings.Join(e.holds, ", ")
 	case (e.policy.Manual && !j.Local || j.schedule.Trigger) && !j.MayInstall:
-		return "the controller to release it"
+		return ForRelease
 	case j.kind == proto.KindRestart:
 		return ""
 	}

@@ -122,6 +122,7 @@ func (r *Record) encode(out io.Writer) error {
 		w.OptInt("contextSize", int64(len(r.Context)))
 		if r.Phase == Done {
 			w.Raw("result", result.Bytes())
+			w.OptBool("untouched", r.Result.Untouched)
 		}
 		if list != nil {
 			w.Int("listSize", list.Text().Size())
@@ -217,6 +218,7 @@ func (r *Record) decode(fileSize int64) error {
 		if _, r.Result, err = proto.ParseResponse(root.Get("result")); err != nil {
 			r.Result = proto.Failure("The stored result is damaged: " + err.Error())
 		}
+		r.Result.Untouched = root.Bool("untouched")
 	}
 
 	if r.Phase == Done && contextSize > 0 && fileSize == offset { // see Store.trim

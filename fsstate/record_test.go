@@ -121,6 +121,7 @@ func TestRandomRecords(t *testing.T) {
 		want.Operation.ID = pick[proto.ID](r, "", "7.0", `"7"`, "[1,\n{}]")
 		if want.Phase == Done {
 			want.Result = proto.Result{Status: proto.Failed, Reason: "a\n", Failures: pick(r, nil, groups), List: pick(r, nil, listOf(""), listOf(someList))}
+			want.Result.Untouched = pick(r, false, true)
 		}
 		content := encoded(t, want)
 		if got, err := decoded(t, path, content); err != nil || !reflect.DeepEqual(got, want) {

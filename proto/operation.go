@@ -144,6 +144,8 @@ type Result struct {
 	Plan []Group
 	// List is the installed software. It is nil if it could not be had whole.
 	List *List
+	// Untouched says that it failed before anything on the device was changed. No protocol carries it.
+	Untouched bool
 }
 
 // Failure returns a failed result with the given reason.

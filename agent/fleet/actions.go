@@ -8,22 +8,12 @@ import (
 	"fmt"
 	"net/http"
 	"slices"
-	"strings"
 
 	"sm-agent/agent"
 	"sm-agent/internal/logx"
 	"sm-agent/proto"
 	"sm-agent/proto/ddi"
 )
-
-// waitsForRelease is what the engine says of an operation that waits for Release.
-const waitsForRelease = "the controller to release it"
-
-// stoppedEarly reports whether a failure may be the work of a cancellation, and has
-// changed nothing. hawkBit refuses an action's files from the moment that it is cancelled.
-func stoppedEarly(r *proto.Result) bool {
-	return strings.HasPrefix(r.Reason, "Cancelled on request") || strings.HasPrefix(r.Reason, "Could not download ")
-}
 
 // held is an action that the engine has.
 type held struct {
@@ -54,7 +44,7 @@ func (t *talk) holding() (all []held) {
 // awaitsServer reports whether an action has its files, and the server has not been asked about it since.
 func (t *talk) awaitsServer() bool {
 	for _, h := range t.holding() {
-		if h.postponed && h.WaitsFor == waitsForRelease && t.postponed != string(h.id(string(ddi.Downloaded))) {
+		if h.postponed && h.WaitsFor == agent.ForRelease && t.postponed != string(h.id(string(ddi.Downloaded))) {
 			return true
 		}
 	}
@@ -141,7 +131,7 @@ func (t *talk) take(ctx context.Context, k key, d *ddi.Deployment) error {
 // follow lets a postponed action install, if its files are there and the server now allows it.
 func (t *talk) follow(ctx context.Context, h held, d *ddi.Deployment) error {
 	switch {
-	case !h.postponed || h.WaitsFor != waitsForRelease:
+	case !h.postponed || h.WaitsFor != agent.ForRelease:
 		return nil
 	case d.SkipUpdate || t.host.Engine.Status().Manual: // in manual mode the release is the controller's
 		return t.postpone(ctx, h.key, ddi.Downloaded, "Downloaded, and waiting for leave to install")
@@ -211,7 +201,7 @@ func (t *talk) cancel(ctx context.Context, action int64) error {
 		case err == nil:
 			t.withdrawn = append(t.withdrawn, h.ID)
 		case errors.Is(err, agent.ErrUnknown):
-			if r := t.host.Engine.Result(h.Number); r != nil && stoppedEarly(&r.Result) {
+			if r := t.host.Engine.Result(h.Number); r != nil && r.Result.Untouched {
 				t.withdrawn = append(t.withdrawn, h.ID)
 			} else {
 				late = true

@@ -135,7 +135,7 @@ func (t *talk) sendSteps(ctx context.Context) error {
 	})
 	for _, s := range steps {
 		k, postponed := keyOf(s.id)
-		if postponed && strings.HasSuffix(s.detail, waitsForRelease) {
+		if postponed && strings.HasSuffix(s.detail, agent.ForRelease) {
 			if t.awaitsServer() {
 				t.lookAgain()
 			}
@@ -155,12 +155,13 @@ func (t *talk) sendResult(ctx context.Context) error {
 	}
 	k, _ := keyOf(r.id)
 	if !slices.Contains(t.withdrawn, r.id) {
+		// A cancellation may be the cause, since hawkBit refuses the files from that moment.
 		// It would count as a failure, unless the cancellation is confirmed first.
-		if early := stoppedEarly(&r.Result); early && !r.polled {
+		if r.Untouched && !r.polled {
 			r.polled = true
 			t.lookAgain()
 			return nil
-		} else if early && t.undecided && k.action == t.base.Cancel {
+		} else if r.Untouched && t.undecided && k.action == t.base.Cancel {
 			return nil
 		} else if err := t.conclude(ctx, k, &r.Result); err != nil {
 			return err

@@ -240,6 +240,21 @@ func TestFleetCancellationBreaksADownload(t *testing.T) {
 	wantCalls(t, s.agent)
 }
 
+func TestFleetCancellationIsConfirmedIfAFailureHasChangedNothing(t *testing.T) {
+	s := newFleet(t)
+	a := s.offer(ddiAction{id: 1, module: "a=1", metadata: []ddiPair{{"timetable", "never"}}})
+	s.do(func() {
+		s.script = func(_ http.ResponseWriter, r *http.Request) bool {
+			a.cancelling = a.cancelling || strings.HasSuffix(r.URL.Path, "/deploymentBase/1")
+			return false
+		}
+	})
+	s.agent.Serve()
+	s.wantEnd(a, "cancelled")
+	s.agent.WaitForgotten()
+	wantCalls(t, s.agent)
+}
+
 func TestFleetMaintenanceWindowClosesDuringTheDownload(t *testing.T) {
 	s := newFleet(t)
 	a := s.offer(ddiAction{id: 1, module: "a=1", file: "x", window: "available"})

@@ -232,6 +232,35 @@ func (s *soak) judge(fault string, orders []*order, calls []string) {
 	}
 }
 
+// pass runs a round with each fault, in a random order.
+func (s *soak) pass(faults ...string) {
+	for _, i := range s.random.Perm(len(faults)) {
+		s.round(faults[i])
+	}
+}
+
+// footprint is what an agent at rest holds.
+type footprint struct{ descriptors, anonymousKiB, goroutines int }
+
+// weigh waits for the agent to come to rest within a limit. Only the dump at its end tells of its goroutines, so it is then started again.
+func (s *soak) weigh(limit footprint) (f footprint) {
+	time.Sleep(2500 * time.Millisecond) // it gives memory back after two seconds
+	rig.Until(s.t, fmt.Sprintf("the descriptors and memory to be within %+v", limit), func() bool {
+		f.descriptors, f.anonymousKiB = s.agent.Descriptors(), int(s.agent.Memory("RssAnon")>>10)
+		return f.descriptors <= limit.descriptors && f.anonymousKiB <= limit.anonymousKiB
+	})
+	s.agent.Signal(syscall.SIGQUIT)
+	s.agent.Wait()
+	log, dump, _ := strings.Cut(s.agent.Log(), "SIGQUIT: quit")
+	rig.WriteFile(s.t, s.agent.Dir+"/agent.log", log, 0o644) // the rig would take the dump for a crash
+	if f.goroutines = strings.Count(dump, "\ngoroutine "); f.goroutines == 0 || f.goroutines > limit.goroutines {
+		s.t.Fatalf("%d goroutines, and %d may be:%s", f.goroutines, limit.goroutines, dump)
+	}
+	s.agent.Serve()
+	s.settle()
+	return f
+}
+
 // TestSoak takes its length from SOAK_OPERATIONS, and its choices from SOAK_SEED.
 func TestSoak(t *testing.T) {
 	t.Parallel()
@@ -239,33 +268,24 @@ func TestSoak(t *testing.T) {
 	seed, _ := strconv.ParseUint(cmp.Or(os.Getenv("SOAK_SEED"), "1"), 10, 64)
 	t.Logf("SOAK_SEED=%d", seed)
 	s := newSoak(t, seed)
-	descriptors := s.agent.Descriptors()
-	faults := []string{"kill", "kill", "stop", "broker", "cut", "stall", "cloud", "fleet", "full disk", "clock", "duplicates", "none"}
-	for s.made < operations {
-		for _, i := range s.random.Perm(len(faults)) {
-			// The last third is one run of the agent, in which a leak can show.
-			if restarts := faults[i] == "kill" || faults[i] == "stop"; !restarts || s.made < operations*2/3 {
-				s.round(faults[i])
-			}
-		}
-	}
+	survived := []string{"broker", "cut", "stall", "cloud", "fleet", "full disk", "clock", "duplicates", "none"}
+	s.pass(survived...)
+	young := s.weigh(footprint{descriptors: s.agent.Descriptors() + 2, anonymousKiB: 6 << 10, goroutines: 100})
 
-	rig.Until(t, "the descriptors to be closed", func() bool { return s.agent.Descriptors() <= descriptors+2 })
-	var anonymous int64
-	rig.Until(t, "the memory to go back to that of an idle agent", func() bool {
-		anonymous = s.agent.Memory("RssAnon")
-		return anonymous < 6<<20
-	})
-	var size int64
-	for _, info := range rig.Files(s.agent.StateDir) {
-		size += info.Size()
+	for s.pass("kill", "kill", "stop"); s.made < operations/2; {
+		s.pass(append(survived, "kill", "kill", "stop")...)
 	}
-	want(t, fmt.Sprintf("%d bytes of state are within the documented bounds", size), size < 3<<20, true)
-	s.agent.Signal(syscall.SIGQUIT)
-	s.agent.Wait()
-	log, dump, _ := strings.Cut(s.agent.Log(), "SIGQUIT: quit")
-	rig.WriteFile(t, s.agent.Dir+"/agent.log", log, 0o644) // the rig would take the dump for a crash
-	goroutines := strings.Count(dump, "\ngoroutine ")
-	want(t, fmt.Sprintf("%d goroutines are those of five idle links", goroutines), goroutines > 20 && goroutines < 80, true)
-	t.Logf("%d operations; %d bytes of state, %d goroutines, %d KiB of anonymous memory", s.made, size, goroutines, anonymous>>10)
+	// The second half is one run of the agent, in which a leak can show.
+	for s.pass(survived...); s.made < operations; {
+		s.pass(survived...)
+	}
+	old := s.weigh(footprint{young.descriptors + 2, young.anonymousKiB + 1024, young.goroutines + 4})
+
+	// The directory grows until it has its 64 results and 16 logs.
+	var files, size int64
+	for _, info := range rig.Files(s.agent.StateDir) {
+		files, size = files+1, size+info.Size()
+	}
+	want(t, fmt.Sprintf("%d files of %d bytes are within the documented bounds", files, size), files < 120 && size < 3<<20, true)
+	t.Logf("%d operations; %d files of %d bytes; from %+v to %+v", s.made, files, size, young, old)
 }

@@ -85,7 +85,11 @@ func isFramed(response *http.Response) bool {
 }
 
 // version is what a server says to tell one content of a URL from another.
-type version struct{ etag, modified string }
+type version struct {
+	etag, modified string
+	// young says that modified was the present second, in which the file could change again.
+	young bool
+}
 
 func versionOf(response *http.Response) version {
 	get := func(key string) string {
@@ -95,14 +99,15 @@ func versionOf(response *http.Response) version {
 		}
 		return ""
 	}
-	return version{get("ETag"), get("Last-Modified")}
+	modified := get("Last-Modified")
+	return version{get("ETag"), modified, modified != "" && modified == get("Date")}
 }
 
-// ifRange returns what the If-Range header may hold: no weak tag, and no date in place of one.
+// ifRange returns what the If-Range header may hold: no weak tag, no date in place of one, and no young date.
 func (v version) ifRange() string {
 	if strings.HasPrefix(v.etag, `"`) {
 		return v.etag
-	} else if strings.HasPrefix(v.etag, "W/") {
+	} else if strings.HasPrefix(v.etag, "W/") || v.young {
 		return ""
 	}
 	return v.modified

@@ -136,7 +136,7 @@ func (d *device) files() (paths []string) {
 type habits struct {
 	ranges    string // "", "ace", "ignored", "early", "late", "short", "blocks", "refused", "unmarked"
 	framing   string // "", "chunked", "close"
-	validator string // "", "etag", "weak", "date", "etag, no If-Range"
+	validator string // "", "etag", "weak", "date", "young date", "etag, no If-Range"
 	head      string // "", "refused", "estimate", "zero"
 }
 
@@ -203,6 +203,9 @@ func (s *server) answer(r *http.Request) []byte {
 	case "date":
 		tag = time.Unix(int64(sum[0])<<16|int64(sum[1])<<8|int64(sum[2]), 0).UTC().Format(http.TimeFormat)
 		header += "Last-Modified: " + tag + "\r\n"
+	case "young date": // the same for each version
+		tag = time.Unix(1e9, 0).UTC().Format(http.TimeFormat)
+		header += "Last-Modified: " + tag + "\r\nDate: " + tag + "\r\n"
 	}
 	switch {
 	case len(s.cuts) == 0 && s.thenStatus != 0:

@@ -58,6 +58,7 @@ func (s state) write(dir string) error {
 			w.OptString("source", s.source)
 			w.OptString("etag", s.version.etag)
 			w.OptString("modified", s.version.modified)
+			w.OptBool("young", s.version.young)
 			w.OptInt("total", s.total)
 			w.OptString("sha256", s.sha256)
 			w.OptBool("unranged", s.unranged)
@@ -89,7 +90,7 @@ func parseState(data []byte) (state, error) {
 	o := jsonx.Root(doc)
 	s := state{
 		name: o.String("name"), synced: o.Int("synced"), crc: uint32(o.Int("crc32")), boot: o.String("boot"),
-		source: o.String("source"), version: version{o.String("etag"), o.String("modified")}, total: o.Int("total"),
+		source: o.String("source"), version: version{o.String("etag"), o.String("modified"), o.Bool("young")}, total: o.Int("total"),
 		sha256: o.String("sha256"), unranged: o.Bool("unranged"), complete: o.Bool("complete"),
 	}
 	s.signature, _ = base64.StdEncoding.DecodeString(o.String("signature")) // a damaged one does not verify

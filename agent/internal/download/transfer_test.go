@@ -25,7 +25,7 @@ func TestAnyServerGivesOneWholeFile(t *testing.T) {
 			h := habits{
 				ranges:    pick("", "ace", "ignored", "early", "late", "short", "blocks", "refused", "unmarked"),
 				framing:   pick("", "chunked", "close"),
-				validator: pick("", "", "etag", "weak", "date", "etag, no If-Range"),
+				validator: pick("", "", "etag", "weak", "date", "young date", "etag, no If-Range"),
 				head:      pick("", "refused", "estimate", "zero"),
 			}
 			old := noise(seed, 1+random.IntN(100_000))
@@ -88,12 +88,14 @@ func TestRequestsOfAResumedDownload(t *testing.T) {
 
 func TestVersionsThatDifferOnlyAtTheirEndsAreNotJoined(t *testing.T) {
 	d, old := newDevice(t), noise(1, 100_000)
-	s := newServer(t, old, habits{ranges: "ace"})
 	newer := slices.Clone(old)
 	newer[10]++
 	newer[99_990]++
-	s.cuts, s.next = []int{50_000}, newer
-	d.wantFile(1, s.file(), newer)
+	for _, h := range []habits{{ranges: "ace"}, {validator: "young date"}} {
+		s := newServer(t, old, h)
+		s.cuts, s.next = []int{50_000}, newer
+		d.wantFile(1, s.file(), newer)
+	}
 }
 
 func TestOnlyFailuresWithoutProgressCount(t *testing.T) {
@@ -216,7 +218,10 @@ func TestSize(t *testing.T) {
 
 func TestIfRangeHoldsOnlyAStrongValidator(t *testing.T) {
 	const date = "Sun, 13 Sep 2020 12:26:40 GMT"
-	for v, want := range map[version]string{{`"a"`, date}: `"a"`, {`W/"a"`, date}: "", {"", date}: date, {"unquoted", date}: date, {}: ""} {
+	for v, want := range map[version]string{
+		{`"a"`, date, true}: `"a"`, {`W/"a"`, date, false}: "", {"unquoted", date, false}: date,
+		{"", date, false}: date, {"", date, true}: "", {}: "",
+	} {
 		if got := v.ifRange(); got != want {
 			t.Errorf("%+v gives %q, want %q", v, got, want)
 		}
