@@ -5,7 +5,6 @@ import (
 	"context"
 	"crypto/tls"
 	"fmt"
-	"log/slog"
 	"net"
 	"net/http"
 	"time"
@@ -91,29 +90,4 @@ func (s *Server) Serve(ctx context.Context, listener net.Listener) error {
 	}
 	group.Go(func() error { return serveHTTP(ctx, listener, s.handler, s.tls) })
 	return group.Wait()
-}
-
-func serveHTTP(ctx context.Context, listener net.Listener, handler http.Handler, secure *tls.Config) error {
-	server := &http.Server{
-		Handler: handler, TLSConfig: secure, ReadHeaderTimeout: 20 * time.Second, IdleTimeout: time.Minute, MaxHeaderBytes: 32 << 10,
-		ErrorLog: slog.NewLogLogger(slog.Default().Handler(), slog.LevelWarn),
-	}
-	failed := make(chan error, 1)
-	go func() {
-		if secure != nil {
-			failed <- server.ServeTLS(listener, "", "")
-		} else {
-			failed <- server.Serve(listener)
-		}
-	}()
-	select {
-	case err := <-failed:
-		return err
-	case <-ctx.Done():
-	}
-	grace, cancel := context.WithTimeout(context.Background(), 5*time.Second)
-	defer cancel()
-	_ = server.Shutdown(grace) // a download that is cut is resumed
-	<-failed
-	return server.Close()
 }
