@@ -151,7 +151,9 @@ func TestFleetWindowsAndCancellation(t *testing.T) {
 	second := s.offer(ddiAction{id: 2, module: "b=1"})
 	s.agent.Serve()
 	s.waitHeard(second, "scheduled")
-	s.until("word of the window", func() bool { return strings.Contains(first.details, "install window") })
+	s.until("word of what both wait for", func() bool { // until then, a kill would count as an interruption
+		return strings.Contains(first.details, "install window") && strings.Contains(second.details, "ahead of it")
+	})
 	s.agent.Kill()
 	s.agent.Serve()
 	s.wantEnd(s.offer(ddiAction{id: 3, module: "c=1", metadata: []ddiPair{{"critical", "true"}}}), "success")

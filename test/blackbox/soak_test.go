@@ -216,11 +216,13 @@ func (s *soak) judge(fault string, orders []*order, calls []string) {
 		// A request that comes again is answered again, and a broker that restarts repeats what was in flight.
 		// The draft has neither ids nor retained states, so a result that is sent again after a start is announced again.
 		replayed := o.front == "tedge" && fault == "duplicates" || fault == "broker" || o.front == "draft" && fault == "kill"
+		// A fleet server goes on to its next action once it has answered for one, even if that answer is lost.
+		passed := o.front == "fleet" && slices.Contains([]string{"kill", "stop", "fleet", "full disk"}, fault)
 		for wrong, is := range map[string]bool{
 			"has more than one outcome":       len(outcomes) != 1,
 			"was executing after its end":     !replayed && slices.Contains(statuses[slices.Index(statuses, outcomes[0]):], "executing"),
 			"ran twice":                       place >= 0 && slices.Contains(calls[place+1:], call),
-			"ran before an earlier request":   place >= 0 && place < last[o.front],
+			"ran before an earlier request":   !passed && place >= 0 && place < last[o.front],
 			"succeeded, and is not installed": outcomes[0] == "successful" && !installed,
 			"failed for no reason":            outcomes[0] == "failed" && sound && !excused,
 		} {
