@@ -74,6 +74,7 @@ func executing(t *testing.T, d *tenant.Device, plugin *rig.Plugin, module string
 	op.WaitFor(tenant.Executing)
 	gate.WaitReached()
 	rig.Until(t, "the 501 to be noted", func() bool { return statusNote(t, d) != before })
+	d.WaitBridged()
 	return op, gate
 }
 

@@ -83,7 +83,6 @@ func TestDownloadResumesAfterARestart(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			d, plugin := prepared(t)
-			d.Agent.Set("stop-timeout", "1s")
 			d.Agent.Set("on-interrupt", c.onInterrupt)
 			start(d)
 			web := rig.NewWeb(t, inTurn(stopping(content, 300_000, true), offering(content)))

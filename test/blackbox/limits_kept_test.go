@@ -94,6 +94,7 @@ func (c *capped) reportFailures(n int, message string) (sent []string) {
 	for i := range n {
 		wantAnswer(c.t, c.Agent, "POST failures", fmt.Sprintf(`{"type":"x","name":"m%d","version":"1","message":%q}`, i, message), 202)
 	}
+	c.fleet.waitPolls(1) // or one that has just been dropped could still be on its way
 	c.fleet.mend()
 	rig.Until(c.t, "the failures to go out", func() bool {
 		_, err := os.Stat(c.Agent.StateDir + "/notes/fleet-failures")

@@ -127,9 +127,10 @@ func TestIdleAgentWritesNothing(t *testing.T) {
 	d.Start()
 	wantWorking(t, d)
 	d.Agent.WaitForgotten()
-	// A health check is answered once the last result is dealt with.
-	d.Publish("tedge/health-check", "")
-	d.WaitUp()
+	d.Agent.Status() // which is answered once the last result is dealt with
+	rig.Until(t, "the history to be written", func() bool {
+		return strings.Contains(rig.ReadFile(t, d.Agent.StateDir+"/events/history"), "operation.successful")
+	})
 
 	changes := rig.Watch(t, d.Agent.StateDir)
 	link.Cut()

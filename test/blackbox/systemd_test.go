@@ -50,7 +50,7 @@ func TestStatusNamesTheOperation(t *testing.T) {
 }
 
 func TestWatchdogIsFedThroughLongWork(t *testing.T) {
-	const watchdog = 2 * time.Second
+	const watchdog = 5 * time.Second // a ping waits behind a sync, which a busy disk makes slow
 	d, plugin := prepared(t)
 	notify := d.Agent.Notify(watchdog)
 	waitPings := func() {

@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"net/http"
 	"net/http/httptest"
+	"os"
 	"strings"
 	"testing"
 	"time"
@@ -33,7 +34,12 @@ func newClocked(t *testing.T) clocked {
 	return c
 }
 
-func (c clocked) setClock(now string) { rig.WriteFile(c.t, c.Agent.Dir+"/clock", now, 0o644) }
+// setClock replaces the file whole, since the agent takes an empty one for the real time.
+func (c clocked) setClock(now string) {
+	file := c.Agent.Dir + "/clock"
+	rig.WriteFile(c.t, file+".next", now, 0o644)
+	rig.Check(c.t, os.Rename(file+".next", file))
+}
 
 // step sets the clock, and returns once the agent has seen it and done what follows.
 func (c clocked) step(now string) {

@@ -2,6 +2,7 @@ package tenant
 
 import (
 	"slices"
+	"strings"
 	"time"
 
 	"sm-agent/test/rig"
@@ -127,6 +128,7 @@ func (d *Device) connectByBridge(smallPackets bool) {
 	d.Broker = rig.NewBroker(d.t, config...)
 	d.Broker.Start()
 	rig.NewClient(d.t, d.Broker.Addr, BridgeHealth).Take("the bridge to connect", func(m rig.Message) bool { return m.Payload == "1" })
+	d.broker.WaitLog("\ts/ds (QoS 1)") // the bridge says that it is up before it subscribes
 	d.Agent.Set("broker", d.Broker.URL())
 	d.Front.Set("broker", d.Broker.URL())
 	d.Front.Set("c8y", "bridge")
@@ -165,6 +167,19 @@ func (d *Device) Kill() {
 	d.t.Helper()
 	d.Front.Kill()
 	d.Agent.Kill()
+}
+
+// WaitBridged waits until the bridge, if there is one, has an acknowledgement for
+// each message, and so would repeat none after a cut. None may have been lost before.
+func (d *Device) WaitBridged() {
+	d.t.Helper()
+	if d.Broker == nil {
+		return
+	}
+	rig.Until(d.t, "the bridge's messages to be acknowledged", func() bool {
+		log := d.Broker.Log()
+		return strings.Count(log, "Received PUBACK from Cumulocity") == strings.Count(log, "Sending PUBLISH to Cumulocity (d0, q1")
+	})
 }
 
 // SilenceAt makes the connection fall silent at a moment of the next message that
