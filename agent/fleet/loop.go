@@ -57,8 +57,14 @@ type talk struct {
 // run goes from server to server while they fail, and pauses when all have.
 func (t *talk) run(ctx context.Context) {
 	pauses := backoff.Backoff{First: time.Second, Max: t.settings.MaxBackoff}
+	woken := t.host.Woken()
 	for failed := 0; ctx.Err() == nil; {
-		woken := t.host.Woken()
+		select {
+		case <-woken: // whatever has ended the rest
+			woken = t.host.Woken()
+			t.lookAgain()
+		default:
+		}
 		servers, err := t.discover(ctx)
 		if err == nil {
 			t.server, err = servers[t.turn%len(servers)], t.makeToken()
@@ -100,7 +106,6 @@ func (t *talk) run(ctx context.Context) {
 func (t *talk) rest(ctx context.Context, pause time.Duration, woken, stirred <-chan struct{}) {
 	select {
 	case <-woken:
-		t.lookAgain()
 	case <-time.After(pause):
 	case <-stirred:
 	case <-ctx.Done():
