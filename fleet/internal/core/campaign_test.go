@@ -254,3 +254,18 @@ func TestOfflineUnitsGetOnlyTheLatestOfWhatTheyMissed(t *testing.T) {
 		ft.Want(t, "more work", offered(w, devices[0]), nil)
 	})
 }
+
+func TestCampaignsThatAreDueTogetherStartInTheOrderOfTheirDates(t *testing.T) {
+	inWorld(t, func(_ *testing.T, w *ft.World) {
+		w.Enrol("unit", 1)
+		after := func(d time.Duration) core.NewCampaign {
+			return core.NewCampaign{Kind: core.Regular, StartAt: core.Time(w.Clock().Add(d).Unix())}
+		}
+		w.Release("1", after(time.Hour))
+		w.Release("2", after(2*time.Hour))
+		last := w.Release("3", after(2*time.Hour)).ID
+		w.Release("early", after(time.Minute))
+		w.Pass(3 * time.Hour) // as when the server was down
+		wantCampaign(w, last, core.Started, 1, "0 of 1")
+	})
+}

@@ -139,3 +139,15 @@ func TestReviewsAtOnceAdvanceAStageOnce(t *testing.T) {
 		ft.Want(t, "advances", ft.Must(w.DB.Int(w.Ctx, "SELECT count(*) FROM decisions WHERE verdict = 'advanced'")), 1)
 	})
 }
+
+func TestLateUnitWhoseCanaryIsCanceledGetsTheReleasedVersion(t *testing.T) {
+	inWorld(t, func(_ *testing.T, w *ft.World) {
+		installed(w, nil)
+		id := w.Release("2", core.NewCampaign{Kind: core.Regular}).ID
+		late := w.Enrol("late", 1)
+		wantCampaign(w, id, core.Started, 1, "0 of 1")
+		steer(w, id, core.Cancel)
+		w.Poll(inStage(w, late), core.Succeeded)
+		wantVersions(w, "[{1 1}]")
+	})
+}

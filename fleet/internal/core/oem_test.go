@@ -160,3 +160,89 @@ func TestEachUnitGetsTheArtifactForItsCPU(t *testing.T) {
 		ft.Want(t, "the failure", failed[0].Detail, `Version 1 has no artifact for the unit's arch "arm64"`)
 	})
 }
+
+func TestUnitThatWasBlockedInMidInstallCatchesUp(t *testing.T) {
+	inWorld(t, func(t *testing.T, w *ft.World) {
+		installed(w, nil)
+		devices := w.Enrol("unit", 1)
+		offered(w, inStage(w, devices)[0])
+		ft.Check(t, w.BlockUnit(w.Ctx, w.OEM, devices[0].ID))
+		ft.Check(t, w.ApproveUnit(w.Ctx, w.OEM, devices[0].ID))
+		ft.Want(t, "served while it is asked to cancel", w.Poll(inStage(w, devices), core.Succeeded), nil)
+		w.Poll(inStage(w, devices), core.Succeeded)
+		wantVersions(w, "[{1 1}]")
+		w.Tick()
+		ft.Want(t, "services left to review", ft.Must(w.Due(w.Ctx)), nil)
+	})
+}
+
+func TestRemovalOutlastsABlockButNotTheServicesReturn(t *testing.T) {
+	inWorld(t, func(t *testing.T, w *ft.World) {
+		devices := w.Enrol("unit", 2)
+		ft.Must(w.SetTag(w.Ctx, w.Provider, w.App.ID, named(""), "a"))
+		w.Release("1", core.NewCampaign{Kind: core.SemiManual, Tag: "a"}) // which releases nothing
+		w.Poll(inStage(w, devices), core.Succeeded)
+		w.Tick()
+		ft.Must(w.Dissociate(w.Ctx, w.Provider, w.App.ID, named("")))
+		ft.Check(t, w.BlockUnit(w.Ctx, w.OEM, devices[0].ID))
+		ft.Check(t, w.Unsubscribe(w.Ctx, w.Provider, 1))
+		ft.Check(t, w.ApproveUnit(w.Ctx, w.OEM, devices[0].ID))
+		ft.Must(w.Associate(w.Ctx, w.Provider, w.App.ID, named("unit-1")))
+		ft.Want(t, "units with a removal", inStage(w, devices), devices[:1])
+	})
+}
+
+// subscribeCouriers gives the service to a new business user with these devices, and returns the campaign.
+func subscribeCouriers(w *ft.World, devices []*core.Device) int64 {
+	customer := ft.Must(w.SaveBusinessUser(w.Ctx, w.OEM, core.BusinessUser{Name: "Couriers"}))
+	for _, d := range devices {
+		ft.Check(w.T, w.SetUnit(w.Ctx, w.OEM, d.ID, core.UnitSettings{BusinessUserID: customer.ID}))
+	}
+	subscription := core.Subscription{ServiceID: w.App.ID, OEMID: w.OEM.OwnerID, BusinessUserID: customer.ID}
+	return ft.Must(w.Subscribe(w.Ctx, w.Provider, subscription, false)).CampaignID
+}
+
+func TestInstallForABusinessUserKeepsNoUnitFromARunningUpdate(t *testing.T) {
+	inWorld(t, func(t *testing.T, w *ft.World) {
+		devices := w.Enrol("old", 5)
+		installed(w, devices)
+		ft.Check(t, w.Unsubscribe(w.Ctx, w.Provider, 1))
+		update := w.Release("2", core.NewCampaign{Kind: core.Regular}).ID
+		w.Poll(inStage(w, devices), core.Succeeded)
+		w.Pass(time.Minute)
+		devices = append(devices, w.Enrol("van", 5)...)
+		install := subscribeCouriers(w, devices[5:])
+		w.Poll(inStage(w, devices[5:]), core.Succeeded)
+		for range 3 {
+			w.Poll(inStage(w, devices), core.Succeeded)
+			w.Pass(24 * time.Hour)
+		}
+		wantCampaign(w, update, core.Finished, 2, "")
+		wantCampaign(w, install, core.Finished, 2, "")
+		wantVersions(w, "[{2 10}]")
+	})
+}
+
+func TestInstallForABusinessUserCanBeRetriedBesideAnEarlierPilot(t *testing.T) {
+	inWorld(t, func(t *testing.T, w *ft.World) {
+		ft.Check(t, w.Unsubscribe(w.Ctx, w.Provider, 1))
+		installed(w, nil)
+		w.Release("2", core.NewCampaign{Kind: core.SemiManual, Tag: "pilot"})
+		w.Pass(time.Minute)
+		devices := w.Enrol("van", 1)
+		id := subscribeCouriers(w, devices)
+		w.Poll(inStage(w, devices), core.Failed)
+		wantCampaign(w, id, core.Canceled, 1, "")
+		ft.Want(t, "retried", steer(w, id, core.Retry).Units, 1)
+	})
+}
+
+func TestRunningCriticalUpdateInstallsForABusinessUserItself(t *testing.T) {
+	inWorld(t, func(t *testing.T, w *ft.World) {
+		w.Enrol("absent", 1)
+		ft.Check(t, w.Unsubscribe(w.Ctx, w.Provider, 1))
+		id := w.Release("1", core.NewCampaign{Kind: core.Critical}).ID
+		ft.Want(t, "a second campaign", subscribeCouriers(w, w.Enrol("van", 5)), 0)
+		wantCampaign(w, id, core.Started, 1, "0 of 6")
+	})
+}

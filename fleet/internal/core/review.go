@@ -11,6 +11,10 @@ import (
 const live = `k.state IN ('started', 'paused') OR k.state = 'new' AND k.start_at BETWEEN 1 AND ?
 	OR EXISTS (SELECT 1 FROM update_groups WHERE campaign_id = k.id AND outstanding > 0)`
 
+// reviewOrder starts campaigns that are due together by their dates, since the last to start wins. Then critical ones go first.
+const reviewOrder = `state = 'new' DESC, CASE WHEN state = 'new' THEN start_at END, CASE WHEN state = 'new' THEN id END,
+	kind = 'critical' DESC, id DESC`
+
 // Due returns the services that are worth a Review.
 func (f *Fleet) Due(ctx context.Context) (ids []int64, err error) {
 	err = f.DB.Select(ctx, &ids,
@@ -23,8 +27,7 @@ func (f *Fleet) Due(ctx context.Context) (ids []int64, err error) {
 // state anew, so any number of replicas may do it at once, and a kill loses nothing.
 func (f *Fleet) Review(ctx context.Context, n Nudge) error {
 	var ids []int64
-	err := f.DB.Select(ctx, &ids, "SELECT id FROM campaigns k WHERE service_id = ? AND ("+live+") ORDER BY kind = 'critical' DESC, id DESC",
-		n.Service, f.now())
+	err := f.DB.Select(ctx, &ids, "SELECT id FROM campaigns k WHERE service_id = ? AND ("+live+") ORDER BY "+reviewOrder, n.Service, f.now())
 	for _, id := range ids {
 		for again, fill := true, n.Fill; again && err == nil; fill = true {
 			err = f.change(ctx, system, func(c *change) (err error) {
@@ -128,14 +131,30 @@ func (c *change) catchUp(service int64) error {
 	if err := c.lock(service); err != nil {
 		return err
 	}
-	// The flags are taken first, so that one that is set meanwhile stays for the next review.
-	var fresh []int64
-	err := c.Select(c.ctx, &fresh, "UPDATE instances SET fresh = FALSE WHERE service_id = ? AND fresh RETURNING unit_id", service)
-	if err != nil || len(fresh) == 0 {
+	// A removal that has not been fetched is needless once the service is back.
+	err := c.withdraw(where{}.and(`campaign_id IS NULL AND stage = 0 AND state = 'pending' AND service_id = ?
+		AND EXISTS (SELECT 1 FROM instances WHERE unit_id = actions.unit_id AND service_id = actions.service_id)`, service),
+		"The unit has the service again")
+	if err != nil {
+		return err
+	} else if _, err := c.Int(c.ctx, "SELECT 1 FROM instances WHERE service_id = ? AND fresh LIMIT 1", service); db.IsMissing(err) {
+		return nil
+	} else if err != nil {
 		return err
 	}
 	k, err := c.released(service)
-	if err != nil || k == nil || k.State != Finished { // one that is running takes them itself
+	if err != nil {
+		return err
+	} else if k == nil || k.State != Finished { // one that is running takes them itself
+		return c.exec("UPDATE instances SET fresh = FALSE WHERE service_id = ? AND fresh", service)
+	}
+	// The flags are taken first, so that one that is set meanwhile stays for the next review.
+	// So does that of a unit with an open action, which may yet be canceled.
+	var fresh []int64
+	err = c.Select(c.ctx, &fresh, `UPDATE instances SET fresh = FALSE WHERE service_id = ? AND fresh AND NOT EXISTS (SELECT 1 FROM actions
+		WHERE unit_id = instances.unit_id AND service_id = instances.service_id AND rank >= ? AND state IN `+openStates+") RETURNING unit_id",
+		service, k.Rank)
+	if err != nil || len(fresh) == 0 {
 		return err
 	}
 	if _, err := c.enlist(k, candidates(k, k.current().Rules.Filter).and(fmt.Sprint("u.id IN ", db.In(fresh))), pickFirst); err != nil {

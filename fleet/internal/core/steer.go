@@ -75,7 +75,8 @@ func (c *change) reachOf(k *Campaign, step Step) (Reach, error) {
 	if step != Retry {
 		return r, nil
 	}
-	later, err := c.Int(c.ctx, "SELECT count(*) FROM campaigns WHERE service_id = ? AND rank > ?", k.ServiceID, k.Rank)
+	later, err := c.Int(c.ctx, "SELECT count(*) FROM campaigns WHERE service_id = ? AND rank > ? AND start_at >= ?",
+		k.ServiceID, k.Rank, k.StartAt) // an install for a business user has an earlier campaign's rank
 	if r.Units == 0 {
 		err = refuse(Conflict, "no unit has failed to install")
 	} else if later > 0 && k.State == Canceled {

@@ -61,19 +61,29 @@ func (f *Fleet) Subscribe(ctx context.Context, a Actor, s Subscription, dryRun b
 		} else if err := c.associate(s.ServiceID, s.BusinessUserID == 0, w); err != nil {
 			return err
 		}
-		released, err := c.released(s.ServiceID)
-		if err == nil && released != nil && s.BusinessUserID != 0 && out.Claims > 0 {
-			out.CampaignID, err = c.addCampaign(NewCampaign{
-				ServiceID: s.ServiceID, Kind: Regular, VersionID: released.VersionID, BusinessUserID: s.BusinessUserID,
-			})
-		}
-		if err != nil {
-			return err
+		if s.BusinessUserID != 0 && out.Claims > 0 {
+			if out.CampaignID, err = c.installFor(s); err != nil {
+				return err
+			}
 		}
 		return c.audit(own.ProviderID, "subscription.add", "%s: OEM %d, business user %d, %d claims",
 			own.Name, s.OEMID, s.BusinessUserID, out.Claims)
 	})
 	return out, err
+}
+
+// installFor returns the campaign that brings the released version to a business user, or 0.
+func (c *change) installFor(s Subscription) (int64, error) {
+	released, err := c.released(s.ServiceID)
+	if err != nil || released == nil || released.State != Finished { // one that is running takes them itself
+		return 0, err
+	}
+	id, err := c.addCampaign(NewCampaign{ServiceID: s.ServiceID, Kind: Regular, VersionID: released.VersionID, BusinessUserID: s.BusinessUserID})
+	if err != nil {
+		return 0, err
+	}
+	// With a rank of its own, it would keep its units from an update that has started since the release.
+	return id, c.exec("UPDATE campaigns SET rank = ? WHERE id = ?", released.Rank, id)
 }
 
 func (c *change) checkSubscription(s Subscription) error {

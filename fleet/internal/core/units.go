@@ -199,7 +199,7 @@ func (f *Fleet) BlockUnit(ctx context.Context, a Actor, id int64) error {
 		if err := c.exec("UPDATE units SET state = ?, asking_hash = '' WHERE id = ?", Blocked, id); err != nil {
 			return err
 		}
-		return c.withdraw(where{}.and("unit_id = ?", id), "The unit was blocked")
+		return c.withdraw(where{}.and("unit_id = ? AND campaign_id IS NOT NULL", id), "The unit was blocked")
 	})
 }
 
