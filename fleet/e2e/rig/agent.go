@@ -22,7 +22,7 @@ func StartAgent(binary, dir string, s *Server, provisioning string, settings ...
 	settings = append([]string{
 		"device-id = " + filepath.Base(dir), "fleet-url = " + s.Tenant(), "fleet-provisioning-token = " + provisioning,
 		"broker = none", "builtin-plugins = none", "plugin-dir = plugins", "state-dir = state", "socket = control.sock",
-		"archive-dir = " + filepath.Join(dir, "apps"), "archive-health = ./run", "archive-health-timeout = 1s",
+		"archive-dir = " + filepath.Join(dir, "apps"), "archive-health = ./run", "archive-health-timeout = 5s",
 	}, settings...)
 	if err := os.MkdirAll(filepath.Join(dir, "plugins"), 0o700); err != nil {
 		return nil, err

@@ -25,6 +25,8 @@ type site struct {
 	*ft.World
 	handler *ddi.Handler
 	url     string
+	// client is not the default one, whose connections any parallel test's server closes as it ends.
+	client *http.Client
 }
 
 func serve(w *ft.World, fleet *core.Fleet, adjust ...func(*ddi.Config)) *site {
@@ -35,7 +37,7 @@ func serve(w *ft.World, fleet *core.Fleet, adjust ...func(*ddi.Config)) *site {
 	handler := ddi.New(fleet, config)
 	server := httptest.NewServer(handler)
 	w.T.Cleanup(server.Close)
-	return &site{w, handler, server.URL}
+	return &site{w, handler, server.URL, server.Client()}
 }
 
 func onBoth(t *testing.T, test func(*testing.T, *site), adjust ...func(*ddi.Config)) {
@@ -125,7 +127,7 @@ func (d *device) send(method, target string, body io.Reader, headers ...string) 
 		name, value, _ := strings.Cut(header, ": ")
 		request.Header.Set(name, value)
 	}
-	response, err := http.DefaultClient.Do(request)
+	response, err := d.client.Do(request)
 	if err != nil {
 		return reply{body: err.Error()}
 	}

@@ -93,7 +93,10 @@ func Lock(c Config) (release func(), err error) {
 	if err != nil {
 		return nil, err
 	} else if err = syscall.Flock(int(dir.Fd()), syscall.LOCK_EX|syscall.LOCK_NB); err == nil {
-		return func() { dir.Close() }, nil
+		return func() {
+			_ = syscall.Flock(int(dir.Fd()), syscall.LOCK_UN) // a child that is being started would hold it past the close
+			dir.Close()
+		}, nil
 	}
 	if dir.Close(); errors.Is(err, syscall.EWOULDBLOCK) {
 		return nil, fmt.Errorf("another sm-fleet is using %s; stop it, or give another --data-dir (replicas need PostgreSQL)", c.DataDir)

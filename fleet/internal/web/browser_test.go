@@ -23,6 +23,7 @@ var chromium context.Context
 
 func TestMain(m *testing.M) {
 	options := append(chromedp.DefaultExecAllocatorOptions[:], chromedp.ExecPath("chromium"), chromedp.DisableGPU,
+		chromedp.WSURLReadTimeout(2*time.Minute),
 		chromedp.Flag("disable-quic", true), chromedp.Flag("disable-component-update", true),
 		chromedp.Flag("host-resolver-rules", "MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"))
 	allocator, free := chromedp.NewExecAllocator(context.Background(), options...)
@@ -139,7 +140,7 @@ func (b *tab) until(script string, args ...string) {
 	code := fmt.Sprintf("Boolean((args => {%s %s})(%s))", finders, script, ft.Must(json.Marshal(args)))
 	var done bool
 	var err error
-	for deadline := time.Now().Add(30 * time.Second); time.Now().Before(deadline); time.Sleep(25 * time.Millisecond) {
+	for deadline := time.Now().Add(time.Minute); time.Now().Before(deadline); time.Sleep(25 * time.Millisecond) {
 		if done, err = chromedp.Run(b.ctx, chromedp.Evaluate[bool](code)); done {
 			return
 		}

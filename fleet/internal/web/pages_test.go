@@ -108,6 +108,7 @@ func TestGridKeepsItsStateInTheAddress(t *testing.T) {
 	b.see("1–50 of 63")
 	b.until(`return !document.body.dispatchEvent(new KeyboardEvent('keydown', {key: '/', bubbles: true, cancelable: true}))`)
 	b.do(chromedp.KeyEvent("van"))
+	b.until(`return location.search === '?search=van'`) // slow keys search for "v" first, which finds the same
 	b.see("1–50 of 60")
 	b.press("Claim", "Claim", "Next")
 	b.see("51–60 of 60")
