@@ -58,7 +58,7 @@ func (i *idlers) note(conn net.Conn, state http.ConnState) {
 	if i.queue.Len() > i.most {
 		oldest := i.queue.Front().Value.(net.Conn)
 		i.forget(oldest)
-		go oldest.Close() //nolint:errcheck // TLS may wait to say goodbye, and nothing depends on that
+		go oldest.Close() // TLS may wait to say goodbye, and nothing depends on that
 	}
 }
 

@@ -76,7 +76,7 @@ func TestLoginChangesAOneTimePasswordAndGoesBack(t *testing.T) {
 	b.open("/login?next=//127.0.0.1:1/")
 	logIn(password)
 	b.see("First steps")
-	b.open("/app/owners") // the overview polls, and could be refused before the press below
+	b.open("/app/owners")             // the overview polls, and could be refused before the press below
 	ft.Must(s.Rescue(s.Ctx, "admin")) // which ends the session
 	b.expectRefusal()
 	b.press("Audit log")
