@@ -26,10 +26,12 @@ type talk struct {
 	asking bool
 	// seen is the last epoch that was acted on.
 	seen int
+	// woken is only renewed once it has been closed, so that no check is lost between two waits.
+	woken <-chan struct{}
 }
 
 func (f *front) serve(ctx context.Context, s *mqtt.Session) error {
-	t := &talk{front: f, ctx: ctx, session: s}
+	t := &talk{front: f, ctx: ctx, session: s, woken: f.host.Woken()}
 	f.tokens.session.Store(s)
 	defer f.tokens.session.Store(nil)
 	owed := f.worker.Owed()
@@ -167,13 +169,13 @@ func (t *talk) untilNews(wait time.Duration, work func(context.Context) error) e
 	if wait > 0 {
 		timer = time.After(wait)
 	}
-	woken, ended := t.host.Woken(), make(chan struct{})
+	ended := make(chan struct{})
 	var asked, changed bool
 	go func() {
 		defer close(ended)
 		select {
-		case <-woken:
-			asked = true
+		case <-t.woken:
+			asked, t.woken = true, t.host.Woken()
 		case <-t.changed:
 			changed = true
 		case <-t.stirred:

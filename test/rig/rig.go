@@ -18,7 +18,7 @@ import (
 
 // Patience bounds every wait. It is only reached when a test fails, so it is
 // long enough for a busy machine.
-const Patience = 45 * time.Second
+var Patience = 45 * time.Second
 
 // T is the part of testing.T that the rig uses.
 type T interface {

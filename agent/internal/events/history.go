@@ -24,8 +24,8 @@ const (
 
 var errFormat = errors.New("it is damaged, or in a format that this version does not know")
 
-// history is two files of events, one to a line. They are only synced at a
-// stop, so a power cut may tear or lose the last lines.
+// history is two files of events, one to a line. They are never synced,
+// so a power cut may tear or lose the last lines.
 type history struct {
 	dir string
 	// Progress is left out, or one long download would push out all else.
@@ -88,7 +88,7 @@ func (h *history) last() (last int64) {
 }
 
 // add appends a batch. If it fails, the same events may be given again.
-func (h *history) add(batch []proto.Event, sync bool) error {
+func (h *history) add(batch []proto.Event) error {
 	var lines []byte
 	leftOut := h.leftOut
 	for _, e := range batch {
@@ -97,14 +97,14 @@ func (h *history) add(batch []proto.Event, sync bool) error {
 			continue
 		}
 		if lines, leftOut = append(append(lines, proto.MarshalEvent(&e)...), '\n'), 0; len(lines) >= 8<<10 {
-			if err := h.write(lines, sync); err != nil {
+			if err := h.write(lines); err != nil {
 				return err
 			}
 			lines = lines[:0]
 		}
 	}
 	if len(lines) > 0 {
-		if err := h.write(lines, sync); err != nil {
+		if err := h.write(lines); err != nil {
 			return err
 		}
 	}
@@ -112,7 +112,7 @@ func (h *history) add(batch []proto.Event, sync bool) error {
 	return nil
 }
 
-func (h *history) write(lines []byte, sync bool) error {
+func (h *history) write(lines []byte) error {
 	path := filepath.Join(h.dir, newerFile)
 	lead, err := h.prepare(path)
 	if err != nil {
@@ -122,9 +122,7 @@ func (h *history) write(lines []byte, sync bool) error {
 	if err != nil {
 		return err
 	}
-	if _, err = f.Write(append([]byte(lead), lines...)); err == nil && sync {
-		err = durable.Sync(f)
-	}
+	_, err = f.Write(append([]byte(lead), lines...))
 	return cmp.Or(err, f.Close())
 }
 

@@ -109,7 +109,7 @@ func (l *Log) writeDue() {
 		batch, last, closing := since(l.tail, l.written), l.last, l.closed
 		l.due, l.tried = false, last
 		l.mu.Unlock()
-		err := l.history.add(batch, closing)
+		err := l.history.add(batch)
 		if closing {
 			l.report(cmp.Or(l.numbers.move(last), err))
 		} else {
