@@ -64,7 +64,8 @@ func (e *Engine) adoptLocked(port *Port, record *fsstate.Record) {
 		j.settle(e.restartVerdict(record.BootID))
 	case fsstate.Switching:
 		if errors.Is(e.cfg.Self.Outcome(j.number), ErrOnTrial) {
-			return // it is for whoever runs after the verdict
+			port.judged = j // it is for whoever runs after the verdict
+			return
 		}
 		j.committed = true
 	default:

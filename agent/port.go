@@ -19,6 +19,8 @@ type Port struct {
 	others chan struct{}
 	// inOrder is set by KeepOrder.
 	inOrder bool
+	// judged is the job whose binary is on trial. It is owed, but not this run's to do.
+	judged *job
 }
 
 // entry is a report that is yet to be delivered. A final one is on disk.
@@ -89,6 +91,9 @@ func (p *Port) nextLocked() int {
 
 // owedLocked yields the port's jobs whose final report has not been delivered.
 func (p *Port) owedLocked(yield func(*job) bool) {
+	if p.judged != nil && !yield(p.judged) {
+		return
+	}
 	for _, entry := range p.outbox {
 		if entry.final && !yield(entry.job) {
 			return

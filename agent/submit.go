@@ -120,9 +120,11 @@ func digest(r *fsstate.Record) string {
 
 func (p *Port) acceptLocked(record *fsstate.Record, req *Request) error {
 	e := p.engine
-	if i := slices.IndexFunc(e.jobs, func(j *job) bool { return j.digest == record.Digest }); i >= 0 && record.Digest != "" {
-		record.Number = e.jobs[i].number
-		return ErrDuplicate
+	for j := range p.owedLocked {
+		if j.stage != finished && j.digest == record.Digest && j.digest != "" {
+			record.Number = j.number
+			return ErrDuplicate
+		}
 	}
 	j := newJob(p, record)
 	j.dated = record.Received != 0
