@@ -119,6 +119,7 @@ type Engine struct {
 	woken    chan struct{}
 	holds    []string
 	review   *time.Timer // for the next look at the waiting jobs
+	commits  int         // counts the jobs that have begun to change the device
 	leaving  bool
 	life     context.Context // ends when Run is to return; nil before Run
 	end      context.CancelCauseFunc

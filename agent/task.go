@@ -26,6 +26,8 @@ type task struct {
 	op     *proto.Operation
 	set    *plugins.Set
 	call   plugins.Call
+	// seen is Engine.commits as it was when the task began.
+	seen int
 }
 
 // run is the life of an operation. An error becomes its failure.
@@ -73,7 +75,7 @@ func unfinished(err error) bool { return errors.Is(err, errStopping) || errors.I
 
 func (e *Engine) runTask(ctx context.Context, j *job) {
 	t := &task{Engine: e, job: j, call: plugins.Call{Log: io.Discard}}
-	e.update(func() { t.record = e.loadLocked(j) })
+	e.update(func() { t.record, t.seen = e.loadLocked(j), e.commits })
 	defer t.record.Close()
 	op := t.record.Operation // a copy, since a sync's plan must not be stored as its request
 	t.op = &op

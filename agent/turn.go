@@ -36,7 +36,8 @@ func (t *task) commit(ctx context.Context) error {
 			err = errors.New(t.job.Cancelled)
 			return
 		}
-		if t.job.Fetched = !t.job.Paused; t.obstacleLocked(t.job) != "" {
+		stale := t.job.kind == proto.KindSync && t.seen != t.commits // its plan is from before another change
+		if t.job.Fetched = !t.job.Paused; stale || t.obstacleLocked(t.job) != "" {
 			err = errParked
 			return
 		}
@@ -47,6 +48,7 @@ func (t *task) commit(ctx context.Context) error {
 			}
 		}
 		t.job.committed, err = true, nil
+		t.commits++
 	})
 	return err
 }

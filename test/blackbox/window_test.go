@@ -1,6 +1,7 @@
 package blackbox
 
 import (
+	"context"
 	"fmt"
 	"net/http"
 	"net/http/httptest"
@@ -168,6 +169,29 @@ func TestWaitingSyncPlansWhenItInstalls(t *testing.T) {
 	c.plugin.SetInstalled("stray=1")
 	c.step("2027-03-26T23:00:00Z")
 	wantSuccess(t, c.Final(rig.Sync, 1), "pkg: base, a")
+}
+
+func TestSyncPlansAnewIfAnUpdateInstallsDuringItsDownload(t *testing.T) {
+	d, _ := started(t)
+	served, open := context.WithCancel(t.Context())
+	server := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		select {
+		case <-served.Done():
+			fmt.Fprint(w, "content")
+		case <-r.Context().Done():
+		}
+	}))
+	defer server.Close()
+	defer open()
+	d.Send(rig.Update, scheduled(1, `"schedule":{"type":"trigger"}`, rig.Installs("pkg", "base=2", "a=1")))
+	number := d.Agent.WaitState("waiting").Number()
+	d.Send(rig.Sync, `{"id":2,"prune":true,"softwareList":[{"type":"pkg","modules":[
+		{"name":"base","version":"1"},{"name":"c","version":"1","url":"`+server.URL+`/c"}]}]}`)
+	d.Agent.WaitState("downloading")
+	wantExit(t, d.Agent.Run("release", number), 0)
+	wantSuccess(t, d.Final(rig.Update, 1), "pkg: base=2, a=1")
+	open()
+	wantSuccess(t, d.Final(rig.Sync, 2), "pkg: base=1, c=1")
 }
 
 func TestWrongSchedules(t *testing.T) {
