@@ -54,6 +54,8 @@ func (e *Engine) Status() Status {
 		switch {
 		case j.stage == finished:
 			s.State = Unsent
+		case j.committed: // even before it goes on after a start, nothing holds it back
+			s.State = Installing
 		case j.Paused && j.changes:
 			s.State = Paused
 		case s.WaitsFor != "":
@@ -62,8 +64,6 @@ func (e *Engine) Status() Status {
 			s.State = Queued
 		case j.stage == downloading:
 			s.State = Downloading
-		case j.committed:
-			s.State = Installing
 		default:
 			s.State = Running
 		}

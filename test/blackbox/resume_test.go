@@ -48,3 +48,18 @@ func TestResumingIsBounded(t *testing.T) {
 	want(t, "tries", d.Agent.CountCalls("pkg install fatal"), 3)
 	wantWorking(t, d)
 }
+
+func TestHoldIsToldOfAnUpdateThatWillResume(t *testing.T) {
+	d, plugin := prepared(t)
+	d.Agent.Set("on-interrupt", "resume")
+	plugin.On("install", dieAt(`mkdir "$home/once" 2>/dev/null`))
+	d.Start()
+	d.Send(rig.Update, install(1, "a=1"))
+	d.Agent.Wait()
+
+	gate := plugin.Hold("list") // the engine is still finding its plugins
+	d.Agent.Serve()
+	wantAnswer(t, d.Agent, "PUT holds/pump", "", 200, `"installing":true`)
+	gate.Open()
+	wantSuccess(t, d.Final(rig.Update, 1), "pkg: base=1, a=1")
+}
