@@ -77,7 +77,7 @@ func (in *invocation) serveAs(ctx context.Context, process *selfupdate.Process) 
 		return false, err
 	}
 	defer a.close()
-	a.updater.Process, a.updater.Links, a.OnTrial = process, tracker.Connected, process.OnTrial()
+	a.updater.Process, a.updater.Sources, a.updater.Links, a.OnTrial = process, in.sources, tracker.Connected, process.OnTrial()
 	fronts, err := in.makeFronts(a)
 	if err != nil {
 		return false, usageError{err}
@@ -95,7 +95,7 @@ func (in *invocation) serveAs(ctx context.Context, process *selfupdate.Process) 
 	defer stopFronts()
 	var running sync.WaitGroup
 	process.Started(a.Store)
-	in.reloadOnSignal(ctx, a, process)
+	reloadOnSignal(ctx, a)
 	logx.Infof("sm-agent %s is ready, with its state in %s", in.Version, in.settings.StateDir)
 	notify.Send("READY=1\nSTATUS=Idle")
 	go notify.Watchdog(outer, a.Engine.Alive)

@@ -1,6 +1,8 @@
 package cli
 
 import (
+	"context"
+	"net/http"
 	"slices"
 	"strings"
 	"sync"
@@ -30,7 +32,13 @@ func (t *tuner) Change(change settings.Change) (restart bool, err error) {
 	next, err := t.current.With(change)
 	if err != nil {
 		return false, control.WrongChange{Err: err}
-	} else if err := next.Save(t.Store); err != nil {
+	}
+	if restart = slices.ContainsFunc(next.Differences(t.Settings), needsRestart); restart {
+		if err := t.updater.CheckRestart(context.Background(), t.updater.Process.Updated); err != nil {
+			return false, &control.Error{Status: http.StatusConflict, Reason: err.Error()}
+		}
+	}
+	if err := next.Save(t.Store); err != nil {
 		return false, err
 	}
 	if keys := next.Differences(t.current); len(keys) > 0 {
@@ -40,7 +48,7 @@ func (t *tuner) Change(change settings.Change) (restart bool, err error) {
 	setLogLevel(next, true)
 	t.downloader.SetSettings(next.Download)
 	t.Engine.SetPolicy(policyOf(next))
-	if restart = slices.ContainsFunc(next.Differences(t.Settings), needsRestart); restart {
+	if restart {
 		t.Engine.Leave()
 	}
 	return restart, nil

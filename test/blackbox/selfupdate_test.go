@@ -298,3 +298,68 @@ func TestBrokenUpgradeOfTheInstalledBinaryIsNotRun(t *testing.T) {
 	u.Agent.WaitLog("goes on running")
 	wantWorking(t, u.Device)
 }
+
+func TestAgentThatWouldNotStartAgainIsNotGivenUp(t *testing.T) {
+	for reason, damage := range map[string]func(u *updatable){
+		"does not run": func(u *updatable) { u.Agent.Install("/bin/false") },
+		"wait-limit":   func(u *updatable) { rig.WriteFile(u.t, u.Agent.Config, "wait-limit = soon\n", 0o600) },
+	} {
+		t.Run(reason, func(t *testing.T) {
+			u := newUpdatable(t)
+			u.Agent.Install(rig.Binary(t))
+			group := u.later("2.0.0")
+			u.Start()
+			damage(u)
+			wantAnswer(t, u.Agent, "PATCH settings", `{"service-name":"other"}`, 409, "would not start again", reason)
+			wantAnswer(t, u.Agent, "PATCH settings", `{"mode":"auto"}`, 200)
+			wantFailure(t, u.Update(1, group), "would not start again", reason)
+			wantWorking(t, u.Device)
+		})
+	}
+}
+
+// trialPid waits until a binary is on trial, and returns its process id.
+func (u *updatable) trialPid(version string) int {
+	u.Agent.WaitLog("sm-agent " + version + " is ready")
+	return rig.Decode[struct{ Pid int }](u.t, wantAnswer(u.t, u.Agent, "GET status", "", 200)).Pid
+}
+
+// passTrial ends a trial that has no end of its own.
+func (u *updatable) passTrial() {
+	u.Agent.Stop()
+	u.Agent.Set("trial-settle", "0s")
+	u.Agent.Start()
+}
+
+func TestRequestRepeatedDuringItsTrialRunsOnce(t *testing.T) {
+	u := newUpdatable(t)
+	u.Agent.Set("trial-settle", "1h")
+	request := rig.UpdateRequest(1, u.later("2.0.0"), rig.Installs("pkg", "b=1"))
+	u.Start()
+	u.Retain(rig.Requests+rig.Update, request)
+	pid := u.trialPid("2.0.0")
+	u.Health("up", pid)
+	u.Publish("tedge/health-check", "") // it is handled after what was retained
+	u.Health("up", pid)
+	want(t, "records", len(u.Agent.Records()), 1)
+	u.passTrial()
+	wantSuccess(t, u.Final(rig.Update, 1), "pkg: base=1, b=1; sm-agent: sm-agent=2.0.0")
+	u.List()
+	want(t, "installs", u.Agent.CountCalls("pkg install"), 1)
+}
+
+func TestTeSelfUpdateHasOneOutcome(t *testing.T) {
+	u := newUpdatable(t)
+	u.Agent.Set("dialects", "te")
+	u.Agent.Set("trial-settle", "1h")
+	d := &teDevice{rig.NewTe(t, u.Broker.Addr), u.Device, u.Agent, u.plugin}
+	request := rig.TeUpdateRequest(u.later("2.0.0"))
+	d.start()
+	d.Request(teUpdate, request)
+	up := fmt.Sprintf(`{"status":"up","pid":%d,`, u.trialPid("2.0.0"))
+	d.Take("the health of the binary on trial", func(m rig.Message) bool { return strings.HasPrefix(m.Payload, up) })
+	u.passTrial()
+	want(t, "the outcome", d.Outcome(teUpdate).Status, "successful")
+	wantSuccess(t, d.Settle(), "pkg: base=1; sm-agent: sm-agent=2.0.0")
+	wantNoText(t, "the states", d.History(teUpdate), "failed")
+}

@@ -25,6 +25,8 @@ type Updater struct {
 	Store *fsstate.Store
 	// Process is nil, and so is Links, unless this is the service.
 	Process *Process
+	// Sources are those of the service's settings.
+	Sources settings.Sources
 	// Links returns the fronts that are connected.
 	Links func() []string
 
@@ -70,6 +72,8 @@ func (u *Updater) Apply(ctx context.Context, call plugins.Call, c plugins.Change
 		return errors.New("it needs the url of the new binary")
 	}
 	if err := checkCPU(c.File); err != nil {
+		return err
+	} else if err := u.CheckRestart(ctx, true); err != nil {
 		return err
 	}
 	s := u.state()
@@ -151,10 +155,17 @@ func (u *Updater) Replaced() bool {
 	return true
 }
 
-// CheckInstalled says why the installed binary could not take over.
-func (p *Process) CheckInstalled(ctx context.Context) error {
-	if _, err := askVersion(ctx, p.installed, io.Discard); err != nil {
-		return fmt.Errorf("%s: %w", p.installed, err)
+// CheckRestart says why the service would not come back if it started afresh.
+// An agent that works is not given up for that. lenient passes over unknown
+// keys, as a start does once a self-update has been tried.
+func (u *Updater) CheckRestart(ctx context.Context, lenient bool) error {
+	sources := u.Sources
+	sources.Lenient = sources.Lenient || lenient
+	if _, err := settings.Load(sources); err != nil {
+		return fmt.Errorf("the agent would not start again: %w", err)
+	}
+	if _, err := askVersion(ctx, u.Process.installed, io.Discard); err != nil {
+		return fmt.Errorf("the agent would not start again: %s: %w", u.Process.installed, err)
 	}
 	return nil
 }
