@@ -138,3 +138,24 @@ func TestPrecedenceAndEntries(t *testing.T) {
 		t.Errorf("the warnings are %s", got)
 	}
 }
+
+func TestCumulocityPasswordIsNotSentElsewhere(t *testing.T) {
+	s, err := loadFile(t, "c8y = tls://127.0.0.1\nc8y-username = t/u\nc8y-password = secret", Sources{Flags: map[string]string{"state-dir": t.TempDir()}})
+	if err != nil {
+		t.Fatal(err)
+	}
+	for key, value := range map[string]string{"c8y": "tls://127.0.0.2", "c8y-http": "https://127.0.0.2", "download-proxy": "http://127.0.0.2:1"} {
+		if _, err := s.With(Change{key: &value}); !strings.Contains(fmt.Sprint(err), "c8y-password would be sent to another "+key) {
+			t.Errorf("%s: got %v", key, err)
+		}
+		if _, err := s.With(Change{key: &value, "c8y-password": new("other")}); err != nil {
+			t.Errorf("%s, with the password: %v", key, err)
+		}
+	}
+}
+
+func TestOnlyARootDirectoryIsFixed(t *testing.T) {
+	if !Fixed("package-root") || Fixed("te-root") {
+		t.Error("package-root names a directory, and te-root a topic")
+	}
+}

@@ -33,14 +33,17 @@ type Change map[string]*string
 // Fixed reports whether a key cannot be saved, because it names a file or a
 // command, or decides what is trusted. The endings cover keys yet to come.
 func Fixed(key string) bool {
-	const keys = " config socket socket-group builtin-plugins require-signature allow-downgrade archive-activate archive-health "
-	const endings = " dir root file ca cert key keys command "
+	const keys = " config socket socket-group package-root builtin-plugins require-signature allow-downgrade archive-activate archive-health "
+	const endings = " dir file ca cert key keys command "
 	return strings.Contains(keys, " "+key+" ") || strings.Contains(endings, " "+key[strings.LastIndexByte(key, '-')+1:]+" ")
 }
 
 // logins pairs each secret with a setting that says who gets to see it.
 var logins = [...][2]string{
 	{"broker-password", "broker"},
+	{"c8y-password", "c8y"},
+	{"c8y-password", "c8y-http"},
+	{"c8y-password", "download-proxy"},
 	{"download-password", "download-host"},
 	{"download-password", "download-proxy"},
 	{"download-token", "download-host"},
