@@ -207,3 +207,16 @@ func TestWaitsForTheLock(t *testing.T) {
 	r.must(<-done)
 	r.must(r.plugin.updateErr)
 }
+
+// A read-only file system has this effect too.
+func TestLockThatCannotBeMadeIsNotWaitedFor(t *testing.T) {
+	t.Parallel()
+	r := newRig(t, ipk{Name: "app", Version: "1"})
+	r.must(os.RemoveAll(r.root + lockPath))
+	r.must(os.Mkdir(r.root+lockPath, 0o755))
+	ctx, cancel := context.WithTimeout(t.Context(), time.Minute)
+	defer cancel()
+	if err := r.plugin.Apply(ctx, r.call, install("app", "")); err == nil || !strings.Contains(err.Error(), "Could not create lock file") {
+		t.Errorf("got %v", err)
+	}
+}

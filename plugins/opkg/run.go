@@ -41,8 +41,12 @@ func (p *plugin) run(ctx context.Context, c proc.Command) error {
 }
 
 // lockedOut tells opkg's own failure to start from that of an opkg which a
-// package's script has run: then more would have gone wrong.
+// package's script has run: then more would have gone wrong. A lock file that
+// cannot be made ends in the same words, and no waiting mends that.
 func lockedOut(stderr string) bool {
+	if strings.Contains(stderr, "Could not create lock file") {
+		return false
+	}
 	last := stderr[strings.LastIndexByte(stderr, '\n')+1:]
 	return strings.Contains(last, "Could not lock ") || strings.Contains(last, "failed to capture privilege lock")
 }

@@ -51,7 +51,7 @@ func (s *standIn) run(command string, args []string) error {
 	}
 	lock, err := os.Create(s.root + lockPath)
 	if err != nil {
-		return err
+		return fmt.Errorf("opkg_lock: Could not create lock file %w.\n * opkg_cmd_exec: Command failed to capture privilege lock", err)
 	}
 	defer lock.Close()
 	if err := syscall.FcntlFlock(lock.Fd(), syscall.F_SETLK, &syscall.Flock_t{Type: syscall.F_WRLCK}); err != nil {
