@@ -23,9 +23,8 @@ agent_file=$RUN_DIR/sm-agent.pid
 
 # alive FILE VERB sets pid, and succeeds if that is still ours. A file may be left from
 # an earlier boot, and then its number may even be that of this script.
-alive() {
-	pid=$(cat "$1" 2>/dev/null) && tr '\0' ' ' 2>/dev/null <"/proc/$pid/cmdline" | grep -q "sm-agent.* $2 "
-}
+alive() { pid=$(cat "$1" 2>/dev/null) && ours "$pid" "$2"; }
+ours() { tr '\0' ' ' 2>/dev/null <"/proc/$1/cmdline" | grep -q "sm-agent.* $2 "; }
 loop_alive() { alive "$loop_file" loop; }
 agent_alive() { alive "$agent_file" run; }
 running() { loop_alive || agent_alive; }
@@ -53,7 +52,6 @@ loop() {
 		agent=''
 		[ -n "$stopping" ] || sleep 2
 	done
-	rm -f "$agent_file" "$loop_file"
 }
 
 start() {
@@ -71,10 +69,10 @@ start() {
 	return 1
 }
 
-# ended SECONDS waits for the loop and the agent to end.
+# ended SECONDS waits for what was told to stop. A loop outlives its agent.
 ended() {
 	left=$1
-	while running; do
+	while ours "$told" loop || ours "$told" run; do
 		[ "$left" -gt 0 ] || return 1
 		left=$((left - 1))
 		sleep 1
@@ -83,7 +81,10 @@ ended() {
 
 stop() {
 	running || return 0
-	kill "$pid"
+	told=$pid
+	# A start that comes meanwhile, as in a reinstall of the package, must make a new loop.
+	rm -f "$loop_file"
+	kill "$told"
 	ended $((STOP_TIMEOUT + 10)) && return
 	# It is wedged. Only the agent is killed, and a package manager is left to run.
 	agent_alive && kill -KILL "$pid"

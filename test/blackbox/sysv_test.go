@@ -175,3 +175,19 @@ func TestInitScriptIsNotMisledByOldPidFiles(t *testing.T) {
 	wantExit(t, rig.Finish(t, cmd), 0)
 	s.waitNew(cmd.Process.Pid)
 }
+
+// A package's scripts do this when the agent removes its package and installs it again.
+func TestInitScriptStartsWhileItIsStopping(t *testing.T) {
+	d, plugin := prepared(t)
+	s := newInitScript(t, d.Agent, 120)
+	old := s.start()
+	d.Next(rig.Capabilities + rig.Sync)
+	gate := installing(d, plugin, 1, "a")
+	stop := rig.Spawn(t, s.command("stop"), d.Agent.Dir+"/stop.log")
+	s.waitLog("stopping")
+	wantExit(t, s.run("start"), 0)
+	gate.Open()
+	want(t, "the exit status of the stop", stop.Wait(), 0)
+	s.waitNew(old)
+	wantSuccess(t, d.Final(rig.Update, 1), "pkg: base=1, a")
+}
