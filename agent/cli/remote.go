@@ -65,9 +65,11 @@ func (in *invocation) useService(kind proto.Kind) (bool, error) {
 	for entry := range answer.Objects("settings") {
 		theirs[entry.String("key")] = entry.String("value")
 	}
+	otherFile := in.settings.Origin("config") >= settings.FromVariable && in.settings.Config != theirs["config"]
 	for _, e := range in.settings.Entries() {
+		own := e.Origin >= settings.FromVariable || otherFile && e.Origin == settings.FromFile
 		switch {
-		case e.Origin < settings.FromVariable, theirs[e.Key] == e.Value, e.Key == "config", e.Key == "socket", e.Key == "log-level":
+		case !own, theirs[e.Key] == e.Value, e.Key == "config", e.Key == "socket", e.Key == "log-level":
 		case e.Key == "state-dir", kind == proto.KindList:
 			return false, nil
 		default:

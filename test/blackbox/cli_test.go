@@ -173,3 +173,15 @@ func TestDoctorFindsFaults(t *testing.T) {
 	rig.Check(t, os.Chmod(plugin.Path, 0o644))
 	wantExit(t, agent.Run("doctor"), 1, "chmod")
 }
+
+func TestAnotherSettingsFileIsNotLeftToTheService(t *testing.T) {
+	d, _ := started(t)
+	other := d.Agent.Dir + "/other.conf"
+	rig.WriteFile(t, other, "default-plugin = other\n", 0o600)
+	wantExit(t, d.Agent.Run("install", "a", "--config", other), 2, "another default-plugin")
+	want(t, "installs", d.Agent.CountCalls("pkg install"), 0)
+
+	// The service's own file may have been edited, for its next start.
+	rig.WriteFile(t, d.Agent.Config, "default-plugin = other\n", 0o600)
+	wantExit(t, d.Agent.Run("install", "a", "--config", "sm-agent.conf"), 0)
+}
