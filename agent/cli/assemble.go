@@ -33,6 +33,7 @@ type assembly struct {
 	*host.Host
 	finder     *plugins.Finder
 	updater    *selfupdate.Updater
+	successor  *successor
 	downloader *download.Downloader
 	events     *events.Log
 }
@@ -61,13 +62,15 @@ func (in *invocation) assemble(observe func(proto.Event)) (a *assembly, err erro
 		return nil, err
 	}
 	a.updater.Store, a.events = a.Store, events.Open(a.Store.Dir(eventsDir), in.Clock)
+	a.successor = &successor{Updater: a.updater, parts: in.Parts, events: a.events}
+	a.successor.binary, _ = os.Executable() // now, before an upgrade has replaced it
 	a.downloader = download.New(a.Host)
 	a.Engine = agent.New(agent.Config{
 		Store:    a.Store,
 		Plugins:  a.finder,
 		Fetcher:  a.downloader,
 		Rebooter: reboot.Command{Words: s.RestartCommand, BootIDFile: s.BootIDFile},
-		Self:     a.updater,
+		Self:     a.successor,
 		Clock:    in.readClock,
 		Observe:  emit,
 		Policy:   policyOf(s),

@@ -16,7 +16,7 @@ func reloadOnSignal(ctx context.Context, a *assembly) {
 	signal.Notify(signals, syscall.SIGUSR1)
 	go func() {
 		for range signals {
-			if err := a.updater.CheckRestart(ctx, false); err != nil {
+			if err := a.successor.check(ctx, false); err != nil {
 				logx.Errorf("not reloading: %v", err)
 				continue
 			}

@@ -34,7 +34,7 @@ func (t *tuner) Change(change settings.Change) (restart bool, err error) {
 		return false, control.WrongChange{Err: err}
 	}
 	if restart = slices.ContainsFunc(next.Differences(t.Settings), needsRestart); restart {
-		if err := t.updater.CheckRestart(context.Background(), t.updater.Process.Updated); err != nil {
+		if err := t.successor.check(context.Background(), t.updater.Process.Updated); err != nil {
 			return false, &control.Error{Status: http.StatusConflict, Reason: err.Error()}
 		}
 	}
