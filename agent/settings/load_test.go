@@ -58,6 +58,7 @@ func TestFaultsNameTheCauseAndNoSecret(t *testing.T) {
 		"# caf\xe9":                         "conf: line 1: byte 0xe9 is not UTF-8",
 		"broker = localhost:1883":           "broker: must be tcp://HOST:PORT",
 		"broker = tcp://u:secret@localhost": "must not hold a login",
+		"download-host = u:secret@host":     "must not hold a login",
 		"broker = http://localhost":         "the scheme must be",
 		"broker = tcp://localhost:0":        "from 1 to 65535",
 		"broker = tcp://localhost:65536":    "from 1 to 65535",

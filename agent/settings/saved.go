@@ -174,7 +174,8 @@ func (s *Settings) checkLogins(before *Settings, touched map[string]bool) error 
 				continue
 			}
 		}
-		if s.given[secret].value != "" && s.given[to].value != meantFor && (touched[secret] || touched[to]) {
+		nowhere := slices.Contains([]string{"broker=none", "c8y=off", "fleet-url=off"}, to+"="+strings.ToLower(s.given[to].value))
+		if !nowhere && s.given[secret].value != "" && s.given[to].value != meantFor && (touched[secret] || touched[to]) {
 			return fmt.Errorf("%s would be sent to another %s: give it anew in the same change", secret, to)
 		}
 	}

@@ -249,7 +249,7 @@ func (s *Settings) table() []setting {
 		{"download-ca", "", path(&s.Download.TLS.CA), "PEM file of the CAs to trust, in place of the system's"},
 		{"download-cert", "", path(&s.Download.TLS.Cert), "PEM file of the client certificate"},
 		{"download-key", "", path(&s.Download.TLS.Key), "PEM file of its key"},
-		{"download-host", "", word(&s.Download.Host), "HOST or HOST:PORT: the only one that gets the login below"},
+		{"download-host", "", hostName(&s.Download.Host), "HOST or HOST:PORT: the only one that gets the login below"},
 		{"download-username", "", verbatim(&s.Download.Username), "basic login at that host"},
 		{"download-password", "", verbatim(&s.Download.Password), "its password"},
 		{"download-token", "", verbatim(&s.Download.Token), "bearer token for that host"},

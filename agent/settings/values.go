@@ -54,6 +54,16 @@ func word(field *string) parser {
 	}
 }
 
+// hostName does not quote a value that may hold a password.
+func hostName(field *string) parser {
+	return func(v string) error {
+		if strings.Contains(v, "@") {
+			return errors.New("must not hold a login")
+		}
+		return word(field)(v)
+	}
+}
+
 func topicLevel(field *string) parser {
 	return func(v string) error {
 		if strings.ContainsAny(v, "/+#") {
