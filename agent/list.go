@@ -56,6 +56,8 @@ func (t *task) listOf(p plugins.Plugin, add addModule) error {
 // the requester would go on showing the old one.
 func (t *task) addList(result *proto.Result) error {
 	if t.awaitTurn(t.life) != nil {
+		// Only a failure before any change waits here. The next start reports it by its true reason.
+		t.update(func() { t.abandonLocked(t.job, result.Reason) })
 		return errStopping
 	}
 	t.findPlugins() // the operation may have installed or removed one
