@@ -158,12 +158,14 @@ func (f *front) askForList() {
 }
 
 func (f *front) send(ctx context.Context, s *mqtt.Session, r *agent.Report) error {
+	// An update that was interrupted behind another never had its "executing".
+	behind := f.concluded != "" && f.concluded != r.Operation.ID
 	switch {
 	case r.Operation.Kind == proto.KindList:
 		return f.push(ctx, s, r.Result.List)
 	case r.Result.Status == proto.Executing:
 		return sendStatus(ctx, s, &r.Result, nil)
-	case !r.Announced && !r.Interrupted && f.announced != r.Number:
+	case !r.Announced && (behind || !r.Interrupted) && f.announced != r.Number:
 		if err := sendStatus(ctx, s, &proto.Result{Status: proto.Executing}, nil); err != nil {
 			return err
 		}
