@@ -77,7 +77,8 @@ func (in *invocation) serveAs(ctx context.Context, process *selfupdate.Process) 
 		return false, err
 	}
 	defer a.close()
-	a.updater.Process, a.updater.Sources, a.updater.Links, a.OnTrial = process, in.sources, tracker.Connected, process.OnTrial()
+	a.updater.Process, a.updater.Sources, a.OnTrial = process, in.sources, process.OnTrial()
+	a.updater.Links, a.updater.Rehearse = tracker.Connected, a.successor.rehearse
 	fronts, err := in.makeFronts(a)
 	if err != nil {
 		return false, usageError{err}

@@ -32,7 +32,9 @@ func (s *successor) Replaced() bool {
 	}
 	err := s.check(context.Background(), s.Process.Updated)
 	if err != nil {
-		logx.Errorf("this agent goes on running after all: %v", err)
+		logx.Errorf("the binary has been replaced, and this agent goes on running: %v", err)
+	} else {
+		logx.Infof("the binary has been replaced, and the new one takes over")
 	}
 	return err == nil
 }
@@ -43,17 +45,10 @@ func (s *successor) check(ctx context.Context, lenient bool) error {
 	// After an upgrade, only the installed binary can say which keys it knows. It is
 	// not asked after a self-update, since it may then be older than the one that runs.
 	ask := !s.Process.Updated && s.binary != ""
-	err := s.CheckRestart(ctx, lenient || ask)
-	if err != nil {
+	if err := s.CheckRestart(ctx, lenient || ask); err != nil || !ask {
 		return err
 	}
-	if ask {
-		err = s.askBinary(ctx)
-	}
-	if err == nil {
-		err = s.rehearse()
-	}
-	if err != nil {
+	if err := s.askBinary(ctx); err != nil {
 		return fmt.Errorf("the agent would not start again: %w", err)
 	}
 	return nil

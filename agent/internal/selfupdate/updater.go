@@ -12,7 +12,6 @@ import (
 	"sm-agent/agent/settings"
 	"sm-agent/fsstate"
 	"sm-agent/internal/durable"
-	"sm-agent/internal/logx"
 	"sm-agent/plugins"
 	"sm-agent/proto"
 )
@@ -23,12 +22,14 @@ type Updater struct {
 	Settings *settings.Settings
 	// Store is nil for a command that only lists.
 	Store *fsstate.Store
-	// Process is nil, and so is Links, unless this is the service.
+	// Process is nil, and so are Links and Rehearse, unless this is the service.
 	Process *Process
 	// Sources are those of the service's settings.
 	Sources settings.Sources
 	// Links returns the fronts that are connected.
 	Links func() []string
+	// Rehearse says why a start would refuse settings that load.
+	Rehearse func() error
 
 	staged slot
 }
@@ -141,19 +142,8 @@ func (u *Updater) Outcome(operation int64) error {
 	return nil
 }
 
-// Replaced reports whether another working binary has been installed.
-func (u *Updater) Replaced() bool {
-	if u.Process == nil || !u.Process.installedChanged() {
-		return false
-	}
-	version, err := askVersion(context.Background(), u.Process.installed, io.Discard)
-	if err != nil {
-		logx.Errorf("%s has been replaced, and this agent goes on running: %v", u.Process.installed, err)
-		return false
-	}
-	logx.Infof("%s is now version %s, which takes over", u.Process.installed, version)
-	return true
-}
+// Replaced reports whether another binary has been installed.
+func (u *Updater) Replaced() bool { return u.Process != nil && u.Process.installedChanged() }
 
 // CheckRestart says why the service would not come back if it started afresh.
 // An agent that works is not given up for that. lenient passes over unknown
@@ -166,6 +156,9 @@ func (u *Updater) CheckRestart(ctx context.Context, lenient bool) error {
 	}
 	if _, err := askVersion(ctx, u.Process.installed, io.Discard); err != nil {
 		return fmt.Errorf("the agent would not start again: %s: %w", u.Process.installed, err)
+	}
+	if err := u.Rehearse(); err != nil {
+		return fmt.Errorf("the agent would not start again: %w", err)
 	}
 	return nil
 }
