@@ -21,7 +21,7 @@ const (
 
 	openStates = "('pending', 'running', 'canceling')"
 	// voidStates are those of actions that no longer stand for their unit.
-	voidStates = "('canceled', 'retried', 'dropped')"
+	voidStates = "('canceled', 'superseded', 'retried', 'dropped')"
 )
 
 // Action is one unit's part in a campaign, or a removal.
@@ -99,7 +99,12 @@ func (c *change) runFailed(r RunFailure) error {
 	c.nudges = append(c.nudges, Nudge{Service: r.ServiceID})
 	w := where{}.and("a.unit_id = ? AND a.service_id = ?", r.UnitID, r.ServiceID).andIf(r.Version == "", "a.state = 'succeeded'").
 		andIf(r.Version != "", "a.state IN ('running', 'succeeded') AND v.label = ?", tidy(r.Version, maxName))
-	return c.exec(`UPDATE actions SET run_failed = TRUE, detail = ?, updated = ? WHERE NOT run_failed AND id =
-		(SELECT max(a.id) FROM actions a JOIN campaigns k ON k.id = a.campaign_id JOIN versions v ON v.id = k.version_id WHERE `+w.String()+")",
-		append([]any{tidy("Failed to run: "+r.Message, maxDetail), c.now}, w.args...)...)
+	var marked []int64
+	err := c.Select(c.ctx, &marked, `UPDATE actions SET run_failed = TRUE, detail = ?, updated = ? WHERE NOT run_failed AND id =
+		(SELECT max(a.id) FROM actions a JOIN campaigns k ON k.id = a.campaign_id JOIN versions v ON v.id = k.version_id WHERE `+w.String()+`)
+		RETURNING id`, append([]any{tidy("Failed to run: "+r.Message, maxDetail), c.now}, w.args...)...)
+	if err != nil || len(marked) == 0 {
+		return err
+	}
+	return c.outdate(where{}.and("id = ?", marked[0]))
 }

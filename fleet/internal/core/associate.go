@@ -74,6 +74,8 @@ func (c *change) uninstall(service int64, units []int64) error {
 	w := where{}.and("service_id = ? AND campaign_id IS NOT NULL AND unit_id IN "+db.In(bare), service)
 	if err := c.withdraw(w, "The service was removed"); err != nil {
 		return err
+	} else if err := c.outdate(w); err != nil {
+		return err
 	}
 	err = c.exec("UPDATE actions SET state = 'dropped' WHERE state IN ('succeeded', 'failed', 'superseded') AND "+w.String(), w.args...)
 	if err != nil {

@@ -59,6 +59,7 @@ type Campaign struct {
 	// Schedules is only filled in for one campaign.
 	Schedules []CampaignSchedule `json:"schedules,omitempty" db:"-"`
 	Rank      int64              `json:"-"`
+	Install   bool               `json:"-"`
 }
 
 // Group is an update group: the units of one stage.
@@ -88,9 +89,13 @@ func (f *Figures) Scan(column any) error { return db.ScanJSON(f, column) }
 // Value implements driver.Valuer.
 func (f Figures) Value() (driver.Value, error) { return db.ValueJSON(f) }
 
+// isInstall is true of a campaign k that a business user's subscription has made. Only those share an earlier one's rank.
+const isInstall = `(k.business_user_id <> 0 AND k.rank > 0
+	AND EXISTS (SELECT 1 FROM campaigns WHERE service_id = k.service_id AND rank = k.rank AND id < k.id))`
+
 var campaigns = listing{
 	"campaign", `k.id, k.service_id, k.version_id, k.kind, k.state, k.reason, k.tag, k.business_user_id, k.stage,
-		k.created, k.start_at, k.ended, k.rank,
+		k.created, k.start_at, k.ended, k.rank, ` + isInstall + ` AS install,
 		coalesce(k.template_id, '') AS template_id, s.provider_id, s.name AS service, v.label AS version`,
 	"campaigns k JOIN services s ON s.id = k.service_id JOIN versions v ON v.id = k.version_id", "k.id DESC",
 	map[string]string{"created": "k.id", "service": "s.name", "kind": "k.kind", "state": "k.state"},

@@ -31,12 +31,13 @@ type Feedback struct {
 func (f *Fleet) Report(ctx context.Context, unit int64, fb Feedback) error {
 	return f.change(ctx, system, func(c *change) error {
 		var a struct {
-			ServiceID int64
-			State     ActionState
-			Version   string
+			ServiceID  int64
+			State      ActionState
+			KeepsGoing bool
+			Version    string
 		}
 		// The write locks the row.
-		err := c.Get(ctx, &a, `UPDATE actions SET updated = updated WHERE id = ? AND unit_id = ? RETURNING service_id, state,
+		err := c.Get(ctx, &a, `UPDATE actions SET updated = updated WHERE id = ? AND unit_id = ? RETURNING service_id, state, keeps_going,
 			coalesce((SELECT v.label FROM campaigns k JOIN versions v ON v.id = k.version_id WHERE k.id = actions.campaign_id), '') AS version`,
 			fb.Action, unit)
 		if err != nil {
@@ -58,14 +59,29 @@ func (f *Fleet) Report(ctx context.Context, unit int64, fb Feedback) error {
 			return err
 		}
 		c.News.Units, c.nudges = []int64{unit}, []Nudge{{Service: a.ServiceID}}
-		if state != Succeeded {
-			return nil
+		if (a.State == Canceling || a.KeepsGoing) && state != Withdrawn {
+			err = c.wentOn(fb.Action)
+		}
+		if err != nil || state != Succeeded {
+			return err
 		} else if a.Version == "" {
 			return c.exec("DELETE FROM installs WHERE unit_id = ? AND service_id = ?", unit, a.ServiceID)
 		}
 		return c.exec(`INSERT INTO installs VALUES (?, ?, ?, ?) ON CONFLICT (unit_id, service_id)
 			DO UPDATE SET version = excluded.version, action_id = excluded.action_id`, unit, a.ServiceID, a.Version, fb.Action)
 	})
+}
+
+// wentOn is for an action that was not given up when asked. It counts again, unless the service has been taken
+// away meanwhile: its result would then keep the unit from getting that anew, or have it retried.
+func (c *change) wentOn(action int64) error {
+	if err := c.outdate(where{}.and("id = ?", action)); err != nil {
+		return err
+	}
+	return c.exec(`UPDATE actions SET state = 'dropped' WHERE id = ? AND campaign_id IS NOT NULL AND state IN ('succeeded', 'failed')
+		AND (NOT EXISTS (SELECT 1 FROM instances WHERE unit_id = actions.unit_id AND service_id = actions.service_id)
+			OR EXISTS (SELECT 1 FROM actions r WHERE r.unit_id = actions.unit_id AND r.service_id = actions.service_id
+				AND r.id > actions.id AND r.campaign_id IS NULL AND r.state NOT IN `+voidStates+"))", action)
 }
 
 // Seen notes that units have polled.

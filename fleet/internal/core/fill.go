@@ -23,9 +23,12 @@ func candidates(k *Campaign, filter *StageFilter) where {
 			k.ServiceID, k.Rank).
 		and("EXISTS (SELECT 1 FROM instances i WHERE "+claim.String()+")", claim.args...).
 		// What is installed proves nothing if another action has been at the unit since, or is on its way.
+		// But a unit that is ahead stays so, however an action for a later version ends.
 		and(`NOT EXISTS (SELECT 1 FROM installs n WHERE n.unit_id = u.id AND n.service_id = ? AND `+upToDate+`
-			AND NOT EXISTS (SELECT 1 FROM actions WHERE unit_id = n.unit_id AND service_id = n.service_id AND id > n.action_id
-				AND state IN ('pending', 'running', 'canceling', 'failed')))`, k.ServiceID, k.Version)
+			AND NOT EXISTS (SELECT 1 FROM actions a WHERE unit_id = n.unit_id AND service_id = n.service_id AND id > n.action_id
+				AND state IN ('pending', 'running', 'canceling', 'failed', 'retried')
+				AND (n.version = ? OR NOT EXISTS (SELECT 1 FROM campaigns WHERE id = a.campaign_id AND version_id > ?))))`,
+			k.ServiceID, k.Version, k.Version, k.VersionID)
 }
 
 // pickFirst is a sort that no index can give. So all units are picked before the first is written, and no new row is searched again.
@@ -105,5 +108,8 @@ func (c *change) makeWay(k *Campaign, fitting where) (int64, error) {
 		return 0, err
 	}
 	absent = absent[:min(int64(len(absent)), online)]
+	if err := c.letGo(k, where{}.and("id IN "+db.In(absent))); err != nil {
+		return 0, err
+	}
 	return c.Touch(c.ctx, "DELETE FROM actions WHERE state = 'pending' AND id IN "+db.In(absent)+" RETURNING unit_id")
 }

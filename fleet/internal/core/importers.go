@@ -96,7 +96,7 @@ func (im *unitImporter) write() error {
 	} else if err := forAll("u.id", added, im.welcome); err != nil {
 		return err
 	}
-	return forAll("u.id", im.moved, func(w where) error { return im.subscribe(w.and("b.business_user_id IS NOT NULL")) })
+	return forAll("u.id", im.moved, im.rehome)
 }
 
 // ImportClaims adds those that their units lack.

@@ -40,7 +40,8 @@ func (k *Campaign) judge(now Time) verdict {
 		return verdict{"waiting", cause, fmt.Sprintf("Stage %d is waiting: ", g.Number) + fmt.Sprintf(format, args...)}
 	}
 	switch {
-	case f.Total == 0 && g.Number == 1 && !k.atLastStage(), f.Total == 0 && g.MaxUnits > 0 && !k.atLastStage():
+	// An install need not wait for units, since later ones get its version anyway.
+	case f.Total == 0 && !k.atLastStage() && (g.Number == 1 && !k.Install || g.MaxUnits > 0):
 		return wait("units", "no unit that needs this version fits the stage yet")
 	case reported < needed:
 		return wait("share", "%d of %d units have reported, and %d must (%g%%)", reported, f.Total, needed, g.Rules.MinReached)

@@ -163,14 +163,14 @@ func (k *Campaign) fleetWide() bool {
 }
 
 // rivals are the campaigns that a start cancels. A regular update leaves a critical one,
-// which may be a fix that its later stages still need.
+// which may be a fix that its later stages still need, and an install, whose units it may never reach.
 func (c *change) rivals(k *Campaign) (ids []int64, err error) {
 	if !k.fleetWide() {
 		return nil, nil
 	}
 	w := where{}.and("service_id = ? AND id <> ? AND state IN ('started', 'paused')", k.ServiceID, k.ID).
-		andIf(k.Kind == Regular, "kind = ?", Regular)
-	err = c.Select(c.ctx, &ids, "SELECT id FROM campaigns WHERE "+w.String()+" ORDER BY id", w.args...)
+		andIf(k.Kind == Regular, "kind = ? AND NOT "+isInstall, Regular)
+	err = c.Select(c.ctx, &ids, "SELECT id FROM campaigns k WHERE "+w.String()+" ORDER BY id", w.args...)
 	return ids, err
 }
 

@@ -185,7 +185,6 @@ func TestRemovalOutlastsABlockButNotTheServicesReturn(t *testing.T) {
 		w.Tick()
 		ft.Must(w.Dissociate(w.Ctx, w.Provider, w.App.ID, named("")))
 		ft.Check(t, w.BlockUnit(w.Ctx, w.OEM, devices[0].ID))
-		ft.Check(t, w.Unsubscribe(w.Ctx, w.Provider, 1))
 		ft.Check(t, w.ApproveUnit(w.Ctx, w.OEM, devices[0].ID))
 		ft.Must(w.Associate(w.Ctx, w.Provider, w.App.ID, named("unit-1")))
 		ft.Want(t, "units with a removal", inStage(w, devices), devices[:1])

@@ -109,6 +109,17 @@ func (c *change) save(k *Campaign) error {
 	return err
 }
 
+// outdate has the campaigns of the actions that w picks counted again. One that has ended is not reviewed otherwise.
+func (c *change) outdate(w where) error {
+	// The lock keeps a review that has counted already from storing its figures after this.
+	err := c.exec("UPDATE services SET last_rank = last_rank WHERE id IN (SELECT service_id FROM actions WHERE "+w.String()+")", w.args...)
+	if err != nil {
+		return err
+	}
+	return c.exec(`UPDATE update_groups SET outstanding = 1
+		WHERE outstanding = 0 AND campaign_id IN (SELECT campaign_id FROM actions WHERE `+w.String()+")", w.args...)
+}
+
 // released returns the campaign whose version a new unit gets, or nil: the last
 // for all claims that has finished, unless a critical one has started since.
 func (c *change) released(service int64) (*Campaign, error) {
@@ -124,6 +135,16 @@ func (c *change) released(service int64) (*Campaign, error) {
 		return nil, err
 	}
 	return k, nil
+}
+
+// letGo makes late units of those whose actions w picks, since the released campaign may have left them to k.
+// An install's units wait instead: that version is what it has held back from them.
+func (c *change) letGo(k *Campaign, w where) error {
+	if k.Install {
+		return nil
+	}
+	return c.exec(fmt.Sprintf("UPDATE instances SET fresh = TRUE WHERE service_id = %d AND unit_id IN (SELECT unit_id FROM actions WHERE %s)",
+		k.ServiceID, w), w.args...)
 }
 
 // catchUp offers the released version to the fresh instances that no running campaign has taken.
@@ -145,8 +166,10 @@ func (c *change) catchUp(service int64) error {
 	k, err := c.released(service)
 	if err != nil {
 		return err
-	} else if k == nil || k.State != Finished { // one that is running takes them itself
-		return c.exec("UPDATE instances SET fresh = FALSE WHERE service_id = ? AND fresh", service)
+	} else if k == nil || k.State != Finished {
+		// One that is running takes them itself, but may finish before a unit has answered a cancellation.
+		return c.exec(`UPDATE instances SET fresh = FALSE WHERE service_id = ? AND fresh AND NOT EXISTS (SELECT 1 FROM actions
+			WHERE unit_id = instances.unit_id AND service_id = instances.service_id AND state = 'canceling')`, service)
 	}
 	// The flags are taken first, so that one that is set meanwhile stays for the next review.
 	// So does that of a unit with an open action, which may yet be canceled.

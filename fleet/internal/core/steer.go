@@ -111,7 +111,11 @@ func (c *change) cancel(k *Campaign, reason string) error {
 	if err := c.decide(k, verdict{"canceled", "", reason}); err != nil {
 		return err
 	}
-	return c.withdraw(where{}.and("campaign_id = ?", k.ID), "The campaign was canceled")
+	w := where{}.and("campaign_id = ?", k.ID)
+	if err := c.letGo(k, w.and("state IN "+openStates)); err != nil {
+		return err
+	}
+	return c.withdraw(w, "The campaign was canceled")
 }
 
 // retry gives each failed unit a new action in place of its old one, so that it still counts once.

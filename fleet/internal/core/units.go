@@ -177,8 +177,16 @@ func (f *Fleet) SetUnit(ctx context.Context, a Actor, id int64, s UnitSettings) 
 		if err != nil || s.BusinessUserID == u.BusinessUserID {
 			return err
 		}
-		return c.subscribe(where{}.and("u.id = ? AND b.business_user_id IS NOT NULL", id))
+		return c.rehome(where{}.and("u.id = ?", id))
 	})
+}
+
+// rehome is for the units u whose business user has changed. The old one's install may not have reached them.
+func (c *change) rehome(w where) error {
+	if err := c.freshen(w); err != nil {
+		return err
+	}
+	return c.subscribe(w.and("b.business_user_id IS NOT NULL"))
 }
 
 // ApproveUnit lets in the device that has asked, or one that was blocked.
@@ -189,7 +197,13 @@ func (f *Fleet) ApproveUnit(ctx context.Context, a Actor, id int64) error {
 		if err != nil || u.State == Approved {
 			return err
 		}
-		return c.welcome(where{}.and("u.id = ?", id))
+		w := where{}.and("u.id = ?", id)
+		if n, err := c.Int(ctx, "SELECT count(*) FROM claims WHERE unit_id = ?", id); err != nil {
+			return err
+		} else if n > 0 { // they have had their subscriptions, and what was taken from them since must not come back
+			return c.freshen(w)
+		}
+		return c.welcome(w)
 	})
 }
 
@@ -205,7 +219,12 @@ func (f *Fleet) BlockUnit(ctx context.Context, a Actor, id int64) error {
 
 // DeleteUnit forgets a unit, its claims and its history.
 func (f *Fleet) DeleteUnit(ctx context.Context, a Actor, id int64) error {
-	return f.changeUnit(ctx, a, id, "delete", func(c *change, _ Unit) error { return c.exec("DELETE FROM units WHERE id = ?", id) })
+	return f.changeUnit(ctx, a, id, "delete", func(c *change, _ Unit) error {
+		if err := c.outdate(where{}.and("unit_id = ?", id)); err != nil {
+			return err
+		}
+		return c.exec("DELETE FROM units WHERE id = ?", id)
+	})
 }
 
 // IssueUnitToken replaces a unit's token with one for a device that cannot make its own.
@@ -231,10 +250,14 @@ func (c *change) welcome(w where) error {
 	if err != nil {
 		return err
 	}
-	err = c.refillEach(fmt.Sprintf(`UPDATE instances SET fresh = TRUE
-		WHERE unit_id IN (SELECT u.id FROM units u WHERE %s) RETURNING service_id`, w), w.args...)
-	if err != nil {
+	if err := c.freshen(w); err != nil {
 		return err
 	}
 	return c.subscribe(w)
+}
+
+// freshen makes late units of the units u.
+func (c *change) freshen(w where) error {
+	return c.refillEach(fmt.Sprintf(`UPDATE instances SET fresh = TRUE
+		WHERE unit_id IN (SELECT u.id FROM units u WHERE %s) RETURNING service_id`, w), w.args...)
 }
