@@ -38,7 +38,7 @@ type mapper struct {
 
 	mu      sync.Mutex
 	current *fsstate.Record // Queued until the agent has said "executing"
-	// announced is Report.Announced for current.
+	// announced is Report.Announced for current: the agent has begun it, and has not gone down since.
 	announced, toAnnounce bool
 	list                  *agent.Report // has no status until it is answered
 	types                 []string
@@ -225,7 +225,7 @@ func (m *mapper) deliveredLocked(r *agent.Report) {
 			m.list = nil
 		}
 	case r.Result.Status == proto.Executing:
-		m.toAnnounce, m.announced = false, true
+		m.toAnnounce = false
 	default:
 		m.last = agent.Report{Operation: r.Operation, Result: proto.Result{Status: r.Result.Status, Reason: r.Result.Reason}}
 		m.current.Close()

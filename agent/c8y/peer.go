@@ -134,7 +134,7 @@ func (m *mapper) advanceLocked(result proto.Result) {
 		m.noteTypesLocked(result.List)
 		m.finishLocked(result)
 	} else if m.current.Phase == fsstate.Queued {
-		m.current.Phase, m.toAnnounce = fsstate.Running, true
+		m.current.Phase, m.toAnnounce, m.announced = fsstate.Running, true, true
 		m.current.Context = jsonx.Marshal(func(w *jsonx.Writer) { w.String("pid", m.pid) })
 		if err := m.store.Save(m.current); err != nil {
 			logx.Warnf("mapper: %v", err)

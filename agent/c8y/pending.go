@@ -35,6 +35,8 @@ type pending struct {
 	earlier []*heard
 	// taken are those that were started and may still be heard of. The time is of their end.
 	taken []heard
+	// ended are those that left taken when the cloud was last asked.
+	ended []heard
 	// vanished has the kind of each that was to be next, and that the cloud no longer lists.
 	vanished []proto.Kind
 	// With doubt the cloud is asked before the next start, and with doubtNext before the one after.
@@ -48,6 +50,8 @@ type heard struct {
 	at     time.Time
 	// straddles says that it was heard both before and after another.
 	straddles bool
+	// echoes says that it may be a late repeat of one that has just ended, and not the answer to the last 500.
+	echoes bool
 }
 
 // digestOf leaves out types and their order, so that a 528 and the 529 for the same operation agree.
@@ -90,14 +94,18 @@ func (p *pending) hear(r *smartrest.Request, now time.Time) {
 		p.doubtNext = true
 		return
 	}
-	p.queue = append(p.queue, &heard{Request: r, digest: digest, at: now})
+	echoes := slices.ContainsFunc(p.ended, func(t heard) bool { return t.digest == digest && now.Sub(t.at) < fresh })
+	p.queue = append(p.queue, &heard{Request: r, digest: digest, at: now, echoes: echoes})
 }
 
 // ask is called as 500 is sent.
 func (p *pending) ask(now time.Time) {
-	if len(p.queue) > 0 {
+	if len(p.queue) == 1 && p.queue[0].echoes {
+		p.earlier = nil // silence will mean that it was a repeat
+	} else if len(p.queue) > 0 {
 		p.earlier = p.queue
 	}
+	p.ended = slices.DeleteFunc(slices.Clone(p.taken), func(t heard) bool { return t.at.IsZero() })
 	p.taken = slices.DeleteFunc(p.taken, func(t heard) bool { return !t.at.IsZero() })
 	p.queue, p.doubt, p.doubtNext, p.asked = nil, false, false, now
 }
@@ -127,8 +135,9 @@ func (p *pending) next(now time.Time) (start *heard, ask bool, wait time.Duratio
 		}
 		p.queue = slices.DeleteFunc(slices.Clone(p.earlier), func(h *heard) bool { return now.Sub(h.at) > fresh })
 	}
+	believed := slices.DeleteFunc(slices.Clone(p.earlier), func(h *heard) bool { return h.echoes })
 	for _, kind := range [...]proto.Kind{proto.KindUpdate, proto.KindRestart} {
-		if was := oldest(p.earlier, kind); was != "" && !slices.ContainsFunc(p.queue, func(h *heard) bool { return h.digest == was }) {
+		if was := oldest(believed, kind); was != "" && !slices.ContainsFunc(p.queue, func(h *heard) bool { return h.digest == was }) {
 			p.vanished = append(p.vanished, kind)
 		}
 	}
@@ -138,7 +147,7 @@ func (p *pending) next(now time.Time) (start *heard, ask bool, wait time.Duratio
 	}
 	if p.earlier = nil; len(p.queue) == 0 {
 		return nil, false, 0
-	} else if now.Sub(p.queue[0].at) > fresh {
+	} else if p.queue[0].echoes || now.Sub(p.queue[0].at) > fresh {
 		return nil, true, 0
 	}
 	start, p.queue = p.queue[0], p.queue[1:]

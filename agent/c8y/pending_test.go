@@ -41,12 +41,14 @@ func TestWhatIsNext(t *testing.T) {
 	for name, c := range map[string]struct{ script, want string }{
 		"in order, once the cloud is quiet": {"ab! .!!!", "- a b -"},
 		"listed twice":                      {"aa.!! .!", "a 500 -"},
-		"created twice":                     {"aa.!! a.!!", "a 500 a -"},
+		"created twice":                     {"aa.!! a.! a.!!", "a 500 500 a -"},
+		"a late repeat":                     {"aa.!! a.! .!" + silent + "!", "a 500 500 - -"},
+		"a late repeat, and a new one":      {"aa.!! ab.! b.!!", "a 500 500 b -"},
 		"cancelled during a long wait":      {"ab" + stale + "! b.!!", "500 b -"},
 		"the only one is cancelled":         {"a" + stale + "!" + silent + "!", "500 -"},
 		"the answer is lost":                {"aab.!! .!" + silent + "!", "a 500 - b"},
 		"a new one ahead of the answer":     {"bab.! ab.!!", "500 a b"},
-		"the same before and after another": {"bab.! bab.!! ab.!!", "500 b 500 a b"},
+		"the same before and after another": {"bab.! bab.!! ab.!! b.!", "500 b 500 a 500 b"},
 	} {
 		if got := play(c.script); got != c.want {
 			t.Errorf("%s: got %q, want %q", name, got, c.want)

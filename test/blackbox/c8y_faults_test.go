@@ -154,6 +154,21 @@ func TestCloudListsAnOperationTwice(t *testing.T) {
 	})
 }
 
+// On a slow link, a repeat can come after the next 500, as if it were the answer.
+func TestCloudRepeatThatComesLateIsNotRun(t *testing.T) {
+	overEachTransport(t, func(t *testing.T, d *tenant.Device, _ *rig.Plugin) {
+		d.Start()
+		d.WaitCount("500", 1)
+		wantDone(t, d.Install("a"))
+		asked := d.Count("500")
+		d.Send(`528,external_id,a,," ",install`)
+		d.WaitCount("500", asked+1)
+		d.Send(`528,external_id,a,," ",install`)
+		wantDone(t, d.Install("b"))
+		wantInstalls(t, d.Agent, "a b")
+	})
+}
+
 func TestCloudIdenticalOperationsAllRun(t *testing.T) {
 	overEachTransport(t, func(t *testing.T, d *tenant.Device, _ *rig.Plugin) {
 		ops := []*tenant.Operation{d.Install("a"), d.Install("b"), d.Install("a"), d.Install("a")}
