@@ -303,7 +303,9 @@ func TestAgentThatWouldNotStartAgainIsNotGivenUp(t *testing.T) {
 	for reason, damage := range map[string]func(u *updatable){
 		"does not run": func(u *updatable) { u.Agent.Install("/bin/false") },
 		"wait-limit":   func(u *updatable) { rig.WriteFile(u.t, u.Agent.Config, "wait-limit = soon\n", 0o600) },
-		"colon":        func(u *updatable) { rig.WriteFile(u.t, u.Agent.Config, "c8y = tls://127.0.0.1:1\nc8y-device-id = a:b\n", 0o600) },
+		"colon": func(u *updatable) {
+			rig.WriteFile(u.t, u.Agent.Config, "c8y = tls://127.0.0.1:1\nc8y-device-id = a:b\n", 0o600)
+		},
 	} {
 		t.Run(reason, func(t *testing.T) {
 			u := newUpdatable(t)
