@@ -15,8 +15,13 @@ TEST_TOOLS := mosquitto mosquitto_pub:mosquitto-clients qemu-arm-static:qemu-use
 	bash busybox bsdtar:libarchive-tools git python3 /usr/share/zoneinfo/UTC:tzdata \
 	pg_ctlcluster:postgresql swupdate chromium cpio openssl
 
+# Go's cache is keyed by flags. The server is built, linted and tested with the
+# same ones, since each compilation of SQLite takes minutes.
+IN_FLEET := cd fleet && CGO_ENABLED=0 GOFLAGS="$$(go env GOFLAGS) -trimpath"
+
 LINT_VERSION := v2.12.2
-LINT := $(CURDIR)/bin/golangci-lint-$(LINT_VERSION)/golangci-lint
+LINT_DIR := $(CURDIR)/bin/golangci-lint-$(LINT_VERSION)
+LINT := $(LINT_DIR)/bin/golangci-lint
 
 .PHONY: build fleet dist install test test-systemd soak fuzz demo bench lint nfpm clean
 
@@ -24,15 +29,15 @@ build:
 	scripts/build.sh bin/sm-agent
 
 fleet:
-	CGO_ENABLED=0 go -C fleet build -trimpath -ldflags "-s -w $(if $(VERSION),-X main.version=$(VERSION))" -o ../bin/sm-fleet .
+	$(IN_FLEET) go build -ldflags "-s -w $(if $(VERSION),-X main.version=$(VERSION))" -o ../bin/sm-fleet .
 
 .PHONY: fleet-demo fleet-bench
 fleet-demo:
-	@go -C fleet run ./demo $(ARGS)
+	@$(IN_FLEET) go run ./demo $(ARGS)
 
 fleet-bench:
 	@scripts/need.sh pg_ctlcluster:postgresql
-	@go -C fleet run ./bench $(ARGS)
+	@$(IN_FLEET) go run ./bench $(ARGS)
 
 dist: nfpm
 	@scripts/need.sh $(if $(MINISIGN_KEY),minisign) gzip
@@ -58,7 +63,7 @@ install: $(if $(filter file,$(origin BINARY)),$(if $(wildcard $(BINARY)),$(if $(
 test: nfpm
 	@scripts/need.sh $(TEST_TOOLS)
 	CGO_ENABLED=1 go test -race ./...
-	go -C fleet test -count=1 -timeout 20m ./...
+	$(IN_FLEET) go test -count=1 -timeout 20m ./...
 	go -C test test -count=1 -timeout 20m ./...
 	RIG_RACE=1 go -C test test -count=1 -timeout 20m -skip '^Test(Release|Soak)' ./blackbox
 
@@ -90,17 +95,20 @@ lint: $(LINT)
 	@scripts/need.sh shellcheck
 	$(LINT) run
 	cd test && $(LINT) run
-	cd fleet && $(LINT) run
+	$(IN_FLEET) $(LINT) run
 	GOARCH=arm go vet ./...
 	go mod tidy -diff
 	go -C test mod tidy -diff
 	go -C fleet mod tidy -diff
-	shellcheck .ci/run $$(find . '(' -name '*.sh' -o -name '*.bash' ')' -not -path './vendor/*' -not -path './.git/*')
+	shellcheck .ci/run $$(find . '(' -name '*.sh' -o -name '*.bash' ')' -not -path './vendor/*' -not -path './bin/*' -not -path './.git/*')
 
 nfpm:
 	@scripts/nfpm.sh --version >/dev/null
 
+# Building the linter takes minutes, so conda-forge's build is taken where it can be had.
 $(LINT):
+	{ command -v micromamba >/dev/null && \
+		micromamba create -qy -p $(LINT_DIR) --override-channels -c conda-forge golangci-lint=$(LINT_VERSION:v%=%) && $@ version; } || \
 	GOBIN=$(@D) go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(LINT_VERSION)
 
 # These take existing checkouts and a release: see docs/yocto.md and docs/buildroot.md.

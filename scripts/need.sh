@@ -7,6 +7,10 @@
 set -eu
 
 PATH=$PATH:/usr/sbin:/sbin
+# Under "make -j", another copy may be halfway through an install.
+exec 9<"$0"
+! command -v flock >/dev/null || flock 9
+
 missing=
 for need; do
 	command -v "${need%%:*}" >/dev/null || [ -f "${need%%:*}" ] || missing="$missing ${need#*:}"
@@ -20,7 +24,7 @@ fi
 echo "These Debian packages are missing, and will now be installed:$missing"
 if [ "$(id -u)" != 0 ]; then
 	echo "That needs root, so it is done through sudo."
-	exec sudo -- "$0" "$@"
+	exec sudo -- "$0" "$@" 9<&-
 fi
 
 # Packages ask this program whether they may start their services.
