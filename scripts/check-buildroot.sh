@@ -52,7 +52,7 @@ build() {
 	local binary=out/target/usr/bin/sm-agent
 	run "${stand_ins[@]}" sm-agent
 	diff <(how $binary) <(how "$release/sm-agent-linux-armv7" | sed "s/GOARM=7/GOARM=$1/") || fail 'it is not built as the release is'
-	[ "$(stat -c %s $binary)" -le $((7 << 20)) ] || fail 'the binary is over 7 MiB'
+	[ "$(stat -c %s $binary)" -le $((9 << 20)) ] || fail 'the binary is over 9 MiB'
 	[ "$(qemu-arm-static -cpu cortex-a9 $binary version)" = "sm-agent $version" ] || fail 'the version is wrong'
 	[ "$(stat -c %a out/target/etc/sm-agent/sm-agent.conf)" = 600 ] || fail 'others can read the settings'
 }

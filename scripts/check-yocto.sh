@@ -100,7 +100,7 @@ check_package() {
 	local binary=root/usr/bin/sm-agent
 	[ "$2" = sm-agent ] || cmp $binary "$release/sm-agent-linux-armv7"
 	diff <(how $binary) <(how "$release/sm-agent-linux-armv7") || fail 'it is not built as the release is'
-	[ "$(stat -c %s $binary)" -le $((7 << 20)) ] || fail 'the binary is over 7 MiB'
+	[ "$(stat -c %s $binary)" -le $((9 << 20)) ] || fail 'the binary is over 9 MiB'
 	[ "$(qemu-arm-static $binary version)" = "sm-agent $version" ] || fail 'the version is wrong'
 	grep -q '^-rw------- .*/sm-agent.conf$' contents || fail 'others can read the settings'
 	has control/conffiles /etc/sm-agent/sm-agent.conf

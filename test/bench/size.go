@@ -7,29 +7,22 @@ import (
 )
 
 func size(r *report) {
-	bytes := func(path string) int64 {
-		info, err := os.Stat(path)
-		rig.Check(r, err)
-		return info.Size()
-	}
 	for _, target := range rig.Targets {
-		if n := bytes(rig.Release(r, target)); target == "amd64" {
-			r.note(target, mib(n))
-		} else {
-			r.judge(target, mib(n), "at most 7 MiB", n <= 7<<20)
+		full := rig.FileSize(r, rig.Release(r, target))
+		if target == "amd64" {
+			r.note(target, mib(full))
+			continue
 		}
+		r.judge(target, mib(full), "at most "+mib(rig.MaxFullSize), full <= rig.MaxFullSize)
+		small := rig.FileSize(r, rig.Tagged(r, target, rig.SmallTags))
+		r.judge(target+" with only tedge/commands", mib(small), "at most "+mib(rig.MaxSmallSize), small <= rig.MaxSmallSize)
 	}
-	r.note("armv7 with only tedge/commands", mib(bytes(tagged(r, "no_te,no_draft,no_c8y,no_fleet"))))
-	r.note("armv7 with only the socket", mib(bytes(tagged(r, "no_tedge,no_te,no_draft,no_c8y,no_fleet"))))
+	r.note("armv7 with only the socket", mib(rig.FileSize(r, rig.Tagged(r, "armv7", "no_tedge,"+rig.SmallTags))))
 	if peer := os.Getenv("TEDGE"); peer != "" {
-		r.note("tedge, for this machine", mib(bytes(peer)))
+		r.note("tedge, for this machine", mib(rig.FileSize(r, peer)))
 	}
-	agent, plain, tuned := bytes(rig.Release(r, "armv7")), bytes(plainBaseline(r, "armv7")), bytes(tunedBaseline(r, "armv7"))
+	agent := rig.FileSize(r, rig.Release(r, "armv7"))
+	plain, tuned := rig.FileSize(r, plainBaseline(r, "armv7")), rig.FileSize(r, tunedBaseline(r, "armv7"))
 	r.note("armv7 baseline", mib(plain)+", agent "+ratio(agent, plain))
 	r.note("armv7 baseline with the agent's flags", mib(tuned)+", agent "+ratio(agent, tuned))
-}
-
-func tagged(t rig.T, tags string) string {
-	script := rig.Source(t) + "/scripts/build.sh"
-	return rig.Build(t, tags, func(output string) []string { return []string{"env", "TAGS=" + tags, script, output, "armv7"} })
 }

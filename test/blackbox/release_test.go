@@ -53,9 +53,6 @@ func TestReleaseFiles(t *testing.T) {
 	for _, target := range rig.Targets {
 		wantExit(t, sums, 0, "sm-agent-linux-"+target+": ")
 		path := rig.Release(t, target)
-		if size := len(rig.ReadFile(t, path)); size > 7<<20 && target != "amd64" {
-			t.Errorf("%s has %d bytes, which is over 7 MiB", target, size)
-		}
 		file, err := elf.Open(path)
 		rig.Check(t, err)
 		want(t, target+" needs a loader", slices.ContainsFunc(file.Progs, func(p *elf.Prog) bool { return p.Type == elf.PT_INTERP }), false)
@@ -65,6 +62,18 @@ func TestReleaseFiles(t *testing.T) {
 		info, err := buildinfo.ReadFile(path)
 		rig.Check(t, err)
 		wantNoText(t, "the modules linked in", info.String(), "mochi-mqtt")
+	}
+}
+
+func TestReleaseSizeBudgets(t *testing.T) {
+	t.Parallel()
+	for _, target := range []string{"armv6", "armv7", "arm64"} {
+		if size := rig.FileSize(t, rig.Release(t, target)); size > rig.MaxFullSize {
+			t.Errorf("%s has %d bytes; the budget is %d", target, size, rig.MaxFullSize)
+		}
+		if size := rig.FileSize(t, rig.Tagged(t, target, rig.SmallTags)); size > rig.MaxSmallSize {
+			t.Errorf("%s with the tags %s has %d bytes; the budget is %d", target, rig.SmallTags, size, rig.MaxSmallSize)
+		}
 	}
 }
 
