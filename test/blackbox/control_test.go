@@ -107,10 +107,42 @@ func TestSocketSurvivesJunkAndSilence(t *testing.T) {
 			line := make([]byte, 12)
 			_, err := io.ReadFull(conn, line)
 			rig.Check(t, err)
-			want(t, "the status line", string(line), "HTTP/1.1 "+status)
+			want(t, "the status", string(line[len("HTTP/1.x "):]), status)
 		}
 	}
 	wantExit(t, agent.Run("install", "a"), 0)
+}
+
+func TestSocketAnswersAClientThatHasStoppedSending(t *testing.T) {
+	agent, _ := alone(t)
+	agent.Serve()
+	wantExit(t, agent.Run("hold"), 0)
+	conn, err := net.DialUnix("unix", nil, &net.UnixAddr{Name: agent.Socket()})
+	rig.Check(t, err)
+	defer conn.Close()
+	body := install(1, "a=1")
+	fmt.Fprintf(conn, "POST /v1/update?wait HTTP/1.0\r\nContent-Length: %d\r\n\r\n%s", len(body), body)
+	rig.Check(t, conn.CloseWrite())
+	agent.WaitState("waiting")
+	wantExit(t, agent.Run("release"), 0)
+	answer, err := io.ReadAll(conn)
+	rig.Check(t, err)
+	wantText(t, "the answer", string(answer), " 200 OK", `"successful"`)
+}
+
+func TestSocketForgetsFollowersThatHaveGone(t *testing.T) {
+	agent, _ := alone(t)
+	agent.Serve()
+	for range 100 { // more than the limits on followers and connections
+		conn, err := net.Dial("unix", agent.Socket())
+		rig.Check(t, err)
+		fmt.Fprint(conn, "GET /v1/events?follow&after=now HTTP/1.1\r\n\r\n")
+		line := make([]byte, 12)
+		_, err = io.ReadFull(conn, line)
+		rig.Check(t, err)
+		want(t, "the status line", string(line), "HTTP/1.1 200")
+		conn.Close()
+	}
 }
 
 func TestSocketIsForOwnerAndGroupAndTakesNoPort(t *testing.T) {

@@ -2,6 +2,7 @@ package control
 
 import (
 	"bufio"
+	"bytes"
 	"cmp"
 	"context"
 	"errors"
@@ -15,7 +16,7 @@ import (
 	"sm-agent/internal/jsonx"
 )
 
-// Reasons for which a call got no answer, or no whole one.
+// These errors mean that a call got no response, or an incomplete one.
 var (
 	ErrNotRunning = errors.New("the service is not running")
 	ErrDenied     = errors.New("this user may not use the control socket")
@@ -37,20 +38,26 @@ func (c Client) Call(ctx context.Context, method, path string, body []byte) (ans
 	return answer, err
 }
 
-// Stream gives each line of the answer to take, as it comes.
-func (c Client) Stream(ctx context.Context, method, path string, body []byte, take func(jsonx.Object) error) error {
+// Stream calls handle with each line of the response, as it arrives.
+func (c Client) Stream(ctx context.Context, method, path string, body []byte, handle func(jsonx.Object) error) error {
 	conn, err := c.dial()
 	if err != nil {
 		return err
 	}
 	defer conn.Close()
-	defer context.AfterFunc(ctx, func() { conn.Close() })()
-	// If this fails, there may still be an answer that says why.
-	fmt.Fprintf(conn, "%s /v1/%s HTTP/1.1\r\nHost: sm-agent\r\nContent-Length: %d\r\n\r\n%s", method, path, len(body), body)
-	response, err := http.ReadResponse(bufio.NewReader(conn), nil) //nolint:bodyclose // that would read a stream to its end
+	request, err := http.NewRequestWithContext(ctx, method, "http://localhost/v1/"+path, bytes.NewReader(body))
+	if err != nil {
+		return err
+	}
+	transport := &http.Transport{
+		DialContext:       func(context.Context, string, string) (net.Conn, error) { return conn, nil },
+		DisableKeepAlives: true, DisableCompression: true,
+	}
+	response, err := transport.RoundTrip(request)
 	if err != nil {
 		return cmp.Or(context.Cause(ctx), ErrCut)
 	}
+	defer response.Body.Close()
 	lines := bufio.NewReader(response.Body)
 	for {
 		line, err := lines.ReadBytes('\n')
@@ -66,7 +73,7 @@ func (c Client) Stream(ctx context.Context, method, path string, body []byte, ta
 		object := jsonx.Root(doc)
 		if reason := object.String("error"); reason != "" {
 			return &Error{response.StatusCode, reason}
-		} else if err := take(object); err != nil {
+		} else if err := handle(object); err != nil {
 			return err
 		}
 	}

@@ -1,99 +1,86 @@
 package control
 
 import (
-	"bufio"
 	"bytes"
-	"errors"
-	"fmt"
+	"context"
 	"io"
 	"net/http"
 	"net/url"
-	"os"
-	"strings"
+	"strconv"
+	"time"
 
+	"sm-agent/internal/text"
 	"sm-agent/proto"
 )
 
-const (
-	maxHeader = 8 << 10
-	// smallBody is how much of a body is read without asking for room.
-	smallBody = 32 << 10
-	// maxWire leaves room for the framing of a body that comes in small chunks.
-	maxWire = 8 * proto.MaxRequestBytes
-)
+// smallBody is the size from which only one body is in memory at a time.
+const smallBody = 32 << 10
 
-// Error is a refusal, with its HTTP status.
-type Error struct {
-	Status int
-	Reason string
-}
-
-func (e *Error) Error() string { return e.Reason }
-
-func refuse(status int, format string, args ...any) error {
-	return &Error{status, fmt.Sprintf(format, args...)}
-}
-
-// request is one HTTP request, read whole.
+// request is an HTTP request that has been read whole. Its context ends when
+// the client has gone, or the agent is stopping.
 type request struct {
-	method, path string
-	query        url.Values
-	body         []byte
-	// old is HTTP/1.0, which has no chunks.
-	old bool
+	*http.Request
+	query url.Values
+	body  []byte
+	// number or name is the variable part of the path.
+	number int64
+	name   string
+	// largeBody is the server's semaphore, while this request holds it.
+	largeBody chan struct{}
 }
 
-// readRequest returns io.EOF if the peer sent nothing, and otherwise fails with
-// an Error. It calls makeRoom before it reads more than smallBody.
-func readRequest(conn io.ReadWriter, makeRoom func() error) (request, error) {
-	wire := &io.LimitedReader{R: conn, N: maxHeader}
-	head, err := http.ReadRequest(bufio.NewReaderSize(wire, 1024))
-	switch {
-	case err != nil && wire.N == maxHeader:
-		return request{}, io.EOF
-	case err != nil && wire.N == 0:
-		return request{}, refuse(http.StatusRequestHeaderFieldsTooLarge, "the header is larger than the limit of 8 KiB")
-	case err != nil:
-		return request{}, unreadable("header", err)
-	}
-	r := request{method: head.Method, path: head.URL.Path, old: !head.ProtoAtLeast(1, 1)}
+// read parses the query and reads the body. The caller must call releaseBody.
+func (r *request) read(c *conn, largeBody chan struct{}) (err error) {
 	tooLarge := &Error{http.StatusRequestEntityTooLarge, proto.ErrTooLarge.Error()}
-	r.query, err = url.ParseQuery(head.URL.RawQuery)
-	switch expect := head.Header.Get("Expect"); {
-	case err != nil:
-		return r, unreadable("query", err)
-	case head.ProtoMajor != 1:
-		return r, refuse(http.StatusHTTPVersionNotSupported, "only HTTP/1.0 and HTTP/1.1 are spoken")
-	case head.ContentLength > proto.MaxRequestBytes:
-		return r, tooLarge
-	case expect == "" || r.old:
-	case !strings.EqualFold(expect, "100-continue"):
-		return r, refuse(http.StatusExpectationFailed, "only 100-continue can be expected")
-	default:
-		_, _ = io.WriteString(conn, "HTTP/1.1 100 Continue\r\n\r\n") // the next read fails too
+	if r.query, err = url.ParseQuery(r.URL.RawQuery); err != nil {
+		return readError("query", err)
+	} else if r.ContentLength > proto.MaxRequestBytes {
+		return tooLarge
 	}
-
-	wire.N = maxWire
 	var body bytes.Buffer
-	if _, err = body.ReadFrom(io.LimitReader(head.Body, smallBody)); err == nil && body.Len() == smallBody {
-		if err := makeRoom(); err != nil {
-			return r, err
+	if _, err = body.ReadFrom(io.LimitReader(r.Body, smallBody)); err == nil && body.Len() == smallBody {
+		select {
+		case largeBody <- struct{}{}:
+			r.largeBody = largeBody
+		case <-r.Context().Done():
+			return context.Cause(r.Context())
 		}
-		body.Grow(int(max(head.ContentLength-smallBody, 0)) + bytes.MinRead)
-		_, err = body.ReadFrom(io.LimitReader(head.Body, proto.MaxRequestBytes+1-smallBody))
+		// The time spent waiting for other clients does not count against this one.
+		_ = c.SetReadDeadline(time.Now().Add(readTimeout))
+		body.Grow(int(max(r.ContentLength-smallBody, 0)) + bytes.MinRead)
+		_, err = body.ReadFrom(io.LimitReader(r.Body, proto.MaxRequestBytes+1-smallBody))
 	}
-	if body.Len() > proto.MaxRequestBytes || wire.N == 0 {
-		return r, tooLarge
+	if body.Len() > proto.MaxRequestBytes {
+		return tooLarge
 	} else if err != nil {
-		return r, unreadable("body", err)
+		return readError("body", err)
 	}
 	r.body = body.Bytes()
-	return r, nil
+	return c.SetReadDeadline(time.Time{})
 }
 
-func unreadable(part string, err error) error {
-	if errors.Is(err, os.ErrDeadlineExceeded) {
-		return refuse(http.StatusRequestTimeout, "the request's %s did not come within the limit of %v", part, readTimeout)
+// releaseBody lets the next large request in. A handler calls it before it waits.
+func (r *request) releaseBody() {
+	if r.largeBody != nil {
+		<-r.largeBody
 	}
-	return refuse(http.StatusBadRequest, "the request's %s is not valid HTTP: %.200s", part, err.Error())
+	r.body, r.largeBody = nil, nil
+}
+
+// boolParam reports whether a parameter is on, as in ?wait or ?wait=true. The router has validated it.
+func (r *request) boolParam(name string) bool {
+	on, _ := strconv.ParseBool(r.query.Get(name))
+	return r.query.Has(name) && (r.query.Get(name) == "" || on)
+}
+
+// intParam reads a parameter that is a whole number.
+func (r *request) intParam(name string, fallback int64) (int64, error) {
+	if !r.query.Has(name) {
+		return fallback, nil
+	}
+	n, err := strconv.ParseUint(r.query.Get(name), 10, 63)
+	if err != nil {
+		return 0, refuse(http.StatusBadRequest, "%s: %s is not a whole number", name, text.Quote(r.query.Get(name)))
+	}
+	return int64(n), nil
 }

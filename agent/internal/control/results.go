@@ -16,19 +16,19 @@ import (
 const (
 	// smallList is the largest list that a client gets in memory.
 	smallList = 64 << 10
-	// maxBriefs is how many outcomes are kept for what the engine does not keep:
-	// a repeat, a refusal, a dry run.
-	maxBriefs = 16
+	// maxSummaries is how many statuses are kept here for results that the engine
+	// does not store: those of repeats, refusals and dry runs.
+	maxSummaries = 16
 )
 
 // results hands the port's results to the clients that wait for them.
 type results struct {
 	dir string
 
-	// mu is held from a Submit until its waiter is listed. It is taken before the engine's lock.
-	mu      sync.Mutex
-	waiters []*waiter
-	briefs  []agent.Report
+	// mu is held from a Submit until its waiter is added. It is taken before the engine's lock.
+	mu        sync.Mutex
+	waiters   []*waiter
+	summaries []agent.Report
 }
 
 // waiter has a copy of a result, so that the engine need not wait for its client.
@@ -40,8 +40,8 @@ type waiter struct {
 	spool  *os.File
 }
 
-// expect lists a waiter for the operation that identify names. It must be given to forget.
-func (r *results) expect(identify func() int64) *waiter {
+// addWaiter adds a waiter for the operation whose number identify returns. The caller must remove it.
+func (r *results) addWaiter(identify func() int64) *waiter {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	w := &waiter{number: identify(), done: make(chan struct{})}
@@ -49,7 +49,7 @@ func (r *results) expect(identify func() int64) *waiter {
 	return w
 }
 
-func (r *results) forget(w *waiter) {
+func (r *results) removeWaiter(w *waiter) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	r.waiters = slices.DeleteFunc(r.waiters, func(other *waiter) bool { return other == w })
@@ -65,9 +65,9 @@ func (r *results) deliver(_ context.Context, report *agent.Report) error {
 	}
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	brief := *report
-	brief.Result = proto.Result{Status: report.Result.Status, Reason: report.Result.Reason}
-	r.briefs = append(r.briefs[max(len(r.briefs)+1-maxBriefs, 0):], brief)
+	summary := *report
+	summary.Result = proto.Result{Status: report.Result.Status, Reason: report.Result.Reason}
+	r.summaries = append(r.summaries[max(len(r.summaries)+1-maxSummaries, 0):], summary)
 	r.waiters = slices.DeleteFunc(r.waiters, func(w *waiter) bool {
 		if w.number != report.Number {
 			return false
@@ -102,12 +102,12 @@ func (r *results) copyList(list *proto.List) (*proto.List, *os.File) {
 	return proto.NewList(bytes.NewReader(text), size), nil
 }
 
-func (r *results) brief(number int64) *agent.Report {
+func (r *results) summary(number int64) *agent.Report {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	for _, brief := range r.briefs {
-		if brief.Number == number {
-			return &brief
+	for _, summary := range r.summaries {
+		if summary.Number == number {
+			return &summary
 		}
 	}
 	return nil

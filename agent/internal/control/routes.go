@@ -17,7 +17,7 @@ type route struct {
 	parameters string
 	// slow calls wait for the engine or the network, as do those with wait or follow.
 	slow   bool
-	handle func(*Server, *exchange) error
+	handle func(*Server, *response, *request) error
 }
 
 func routes() []route {
@@ -29,13 +29,13 @@ func routes() []route {
 		{post, "sync", "wait follow", false, (*Server).submit},
 		{post, "restart", "wait follow", false, (*Server).submit},
 		{get, "operations/N", "wait follow after", false, (*Server).operation},
-		{post, "operations/N/cancel", "", false, steer((*agent.Engine).Cancel)},
-		{post, "operations/N/release", "", false, steer((*agent.Engine).Release)},
+		{post, "operations/N/cancel", "", false, operationHandler((*agent.Engine).Cancel)},
+		{post, "operations/N/release", "", false, operationHandler((*agent.Engine).Release)},
 		{get, "operations/N/download/size", "", true, (*Server).sizes},
-		{post, "operations/N/download/start", "", false, steer((*agent.Engine).Download)},
-		{post, "operations/N/download/pause", "", false, steer((*agent.Engine).Pause)},
-		{post, "operations/N/download/resume", "", false, steer((*agent.Engine).Download)},
-		{post, "operations/N/download/cancel", "", false, steer((*agent.Engine).Cancel)},
+		{post, "operations/N/download/start", "", false, operationHandler((*agent.Engine).Download)},
+		{post, "operations/N/download/pause", "", false, operationHandler((*agent.Engine).Pause)},
+		{post, "operations/N/download/resume", "", false, operationHandler((*agent.Engine).Download)},
+		{post, "operations/N/download/cancel", "", false, operationHandler((*agent.Engine).Cancel)},
 		{post, "download/size", "", true, (*Server).size},
 		{http.MethodPut, "holds/*", "", false, (*Server).hold},
 		{http.MethodDelete, "holds/*", "", false, (*Server).hold},
@@ -49,9 +49,9 @@ func routes() []route {
 	}
 }
 
-// pattern takes the part that varies out of the path.
-func (x *exchange) pattern() string {
-	path, versioned := strings.CutPrefix(x.path, "/v1/")
+// pattern returns the path as a route has it, and stores its variable part in r.
+func (r *request) pattern() string {
+	path, versioned := strings.CutPrefix(r.URL.Path, "/v1/")
 	first, rest, _ := strings.Cut(path, "/")
 	switch {
 	case !versioned:
@@ -59,47 +59,48 @@ func (x *exchange) pattern() string {
 	case first == "operations":
 		digits, _, _ := strings.Cut(rest, "/")
 		number, err := strconv.ParseUint(digits, 10, 63)
-		if x.number = int64(number); err != nil {
+		if r.number = int64(number); err != nil {
 			return ""
 		}
 		return first + "/N" + strings.TrimSuffix(rest[len(digits):], "/")
 	case rest != "" && (first == "holds" || first == "settings"):
-		x.name = rest
+		r.name = rest
 		return first + "/*"
 	}
-	x.name = first
+	r.name = first
 	return strings.TrimSuffix(path, "/")
 }
 
-func (s *Server) route(x *exchange) error {
-	pattern := x.pattern()
+// route calls the handler of a request. http.ServeMux would redirect paths, and refuse in plain text.
+func (s *Server) route(w *response, r *request) error {
+	pattern := r.pattern()
 	var allowed []string
-	for _, r := range routes() {
-		if r.path == pattern && r.method == x.method {
-			return s.call(r, x)
-		} else if r.path == pattern {
-			allowed = append(allowed, r.method)
+	for _, route := range routes() {
+		if route.path == pattern && route.method == r.Method {
+			return s.call(route, w, r)
+		} else if route.path == pattern {
+			allowed = append(allowed, route.method)
 		}
 	}
 	if allowed == nil {
-		return refuse(http.StatusNotFound, "there is no call %s; try /v1/status", text.Quote(x.path))
+		return refuse(http.StatusNotFound, "there is no call %s; try /v1/status", text.Quote(r.URL.Path))
 	}
-	x.header = "Allow: " + strings.Join(allowed, ", ") + "\r\n"
-	return refuse(http.StatusMethodNotAllowed, "%s takes %s", text.Quote(x.path), strings.Join(allowed, " or "))
+	w.Header().Set("Allow", strings.Join(allowed, ", "))
+	return refuse(http.StatusMethodNotAllowed, "%s takes %s", text.Quote(r.URL.Path), strings.Join(allowed, " or "))
 }
 
-func (s *Server) call(r route, x *exchange) error {
-	for name := range x.query {
-		if !slices.Contains(strings.Fields(r.parameters), name) {
+func (s *Server) call(route route, w *response, r *request) error {
+	for name := range r.query {
+		if !slices.Contains(strings.Fields(route.parameters), name) {
 			return refuse(http.StatusBadRequest, "this call has no parameter %s", text.Quote(name))
 		}
-		if value := x.query.Get(name); value != "" && (name == "wait" || name == "follow") {
+		if value := r.query.Get(name); value != "" && (name == "wait" || name == "follow") {
 			if _, err := strconv.ParseBool(value); err != nil {
 				return refuse(http.StatusBadRequest, "%s: %s is not true or false", name, text.Quote(value))
 			}
 		}
 	}
-	if r.slow || x.on("wait") || x.on("follow") {
+	if route.slow || r.boolParam("wait") || r.boolParam("follow") {
 		select {
 		case s.waiting <- struct{}{}:
 			defer func() { <-s.waiting }()
@@ -107,5 +108,5 @@ func (s *Server) call(r route, x *exchange) error {
 			return refuse(http.StatusServiceUnavailable, "the socket is at its limit of %d clients that wait or follow", maxWaiting)
 		}
 	}
-	return r.handle(s, x)
+	return route.handle(s, w, r)
 }

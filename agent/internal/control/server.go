@@ -1,14 +1,12 @@
-// Package control is the front for the device itself: a small part of HTTP/1.1
-// on a Unix socket, and its client. docs/control.md describes the calls.
+// Package control is the front for the device itself: an HTTP API on a Unix
+// socket, and its client. docs/control.md describes the calls.
 //
-// It does without http.Server, for the size of the binary. Each connection has
-// a goroutine, and nothing that is shared is held while one writes.
+// No handler holds a shared lock while it writes, so a slow client delays nobody else.
 package control
 
 import (
 	"context"
 	"errors"
-	"io"
 	"net"
 	"net/http"
 	"sync"
@@ -25,13 +23,12 @@ import (
 const FrontName = "local"
 
 const (
-	maxConnections = 64
 	// maxWaiting keeps clients that wait or follow from taking every connection.
 	maxWaiting = 32
-	// readTimeout is how long a whole request may take to come.
+	// readTimeout is how long a whole request may take to arrive.
 	readTimeout = 10 * time.Second
-	// grace is how long an answer may take to go out when the agent stops.
-	grace = time.Second
+	// gracePeriod is how long a client has to read its response, when the agent stops or refuses it early.
+	gracePeriod = time.Second
 )
 
 // Config holds the parts of a Server. All are required.
@@ -42,11 +39,11 @@ type Config struct {
 	Tuner   Tuner
 }
 
-// Tuner has the settings of a running agent.
+// Tuner reads and changes the settings of a running agent.
 type Tuner interface {
 	Current() *settings.Settings
 	// Change stores and applies all of a change, or none. It reports whether the
-	// agent will start afresh. A change that is wrong gives a WrongChange.
+	// agent will restart. An invalid change returns a WrongChange.
 	Change(settings.Change) (restart bool, err error)
 }
 
@@ -61,19 +58,19 @@ type Server struct {
 	port    *agent.Port
 	socket  *socket
 	results results
-	// Each of these has a place for each of its kind that may exist at once.
-	connections, waiting, largeBody chan struct{}
+	// These semaphores limit the clients that wait, and the large bodies in memory.
+	waiting, largeBody chan struct{}
 }
 
 // New makes the front, and the engine's port for it.
 func New(cfg Config) *Server {
 	return &Server{
 		Config: cfg, port: cfg.Engine.Port(FrontName), results: results{dir: cfg.Settings.StateDir},
-		connections: make(chan struct{}, maxConnections), waiting: make(chan struct{}, maxWaiting), largeBody: make(chan struct{}, 1),
+		waiting: make(chan struct{}, maxWaiting), largeBody: make(chan struct{}, 1),
 	}
 }
 
-// Listen makes the socket, for Run to serve. An agent is of use without one.
+// Listen makes the socket, for Run to serve. If that fails, the agent runs without it.
 func (s *Server) Listen() {
 	if s.Settings.Socket == "" {
 		return
@@ -89,78 +86,58 @@ func (s *Server) Run(ctx context.Context) {
 	var running sync.WaitGroup
 	defer running.Wait()
 	if s.socket != nil {
-		defer s.socket.close()
-		running.Go(func() { s.accept(ctx, &running) })
+		running.Go(func() { s.serve(ctx) })
 	}
 	_ = s.port.Deliver(ctx, s.results.deliver) // it only ends with ctx
 }
 
-func (s *Server) accept(ctx context.Context, running *sync.WaitGroup) {
-	for ctx.Err() == nil {
-		conn, err := s.socket.AcceptUnix()
-		if errors.Is(err, net.ErrClosed) {
-			return
-		} else if err != nil {
-			logx.Warnf("control socket: %v", err)
-			time.Sleep(grace) // it is short of descriptors or memory
-			continue
-		}
-		x := &exchange{conn: conn, status: http.StatusOK, freeRoom: func() {}}
-		select {
-		case s.connections <- struct{}{}:
-			running.Go(func() {
-				s.serve(ctx, x)
-				<-s.connections
-			})
-		default: // a new socket has room for this, so it does not block
-			x.finish(refuse(http.StatusServiceUnavailable, "the socket is at its limit of %d connections", maxConnections))
-			conn.Close()
-		}
+// connKey is the context key of a request's conn.
+type connKey struct{}
+
+func (s *Server) serve(ctx context.Context) {
+	requests, stopRequests := context.WithCancelCause(context.Background())
+	server := &http.Server{
+		Handler:     http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) { s.handle(requests, w, r) }),
+		ConnContext: func(ctx context.Context, c net.Conn) context.Context { return context.WithValue(ctx, connKey{}, c) },
+		ReadTimeout: readTimeout,
+
+		DisableGeneralOptionsHandler: true,
+	}
+	server.SetKeepAlivesEnabled(false)
+	var serving sync.WaitGroup
+	defer serving.Wait()
+	serving.Go(func() { _ = server.Serve(&listener{s.socket, make(chan struct{}, maxConnections)}) }) // it ends with Shutdown
+
+	<-ctx.Done()
+	stopRequests(refuse(http.StatusServiceUnavailable, "the agent is stopping"))
+	deadline, cancel := context.WithTimeout(context.Background(), gracePeriod)
+	defer cancel()
+	if server.Shutdown(deadline) != nil {
+		_ = server.Close() // the clients that remain are cut off
 	}
 }
 
-func (s *Server) serve(ctx context.Context, x *exchange) {
-	var end context.CancelCauseFunc
-	x.ctx, end = context.WithCancelCause(context.Background())
-	defer end(nil)
-	defer x.conn.Close()
-	defer context.AfterFunc(ctx, func() {
-		end(refuse(http.StatusServiceUnavailable, "the agent is stopping"))
-		time.AfterFunc(grace, func() { x.conn.Close() })
-	})()
+// handle replaces the request's context with a child of ctx. The one from http.Server
+// also ends when a client only shuts down its sending side, and still reads.
+func (s *Server) handle(ctx context.Context, rw http.ResponseWriter, req *http.Request) {
+	ctx, cancel := context.WithCancelCause(ctx)
+	defer cancel(nil)
+	c := req.Context().Value(connKey{}).(*conn)
+	w := &response{ResponseWriter: rw, conn: c, status: http.StatusOK}
+	r := &request{Request: req.WithContext(ctx)}
+	defer r.releaseBody()
 
-	// A deadline can only fail to be set on a closed connection, whose reads fail too.
-	_ = x.conn.SetReadDeadline(time.Now().Add(readTimeout))
-	var err error
-	if x.request, err = readRequest(x.conn, func() error { return s.makeRoom(x) }); err != nil {
-		if x.freeRoom(); !errors.Is(err, io.EOF) {
-			x.finish(err)
-			// A client that is still sending would see a broken pipe, and not the answer.
-			_, _ = x.conn.CloseWrite(), x.conn.SetReadDeadline(time.Now().Add(grace))
-			_, _ = io.CopyN(io.Discard, x.conn, maxWire)
-		}
-		return
+	if err := r.read(c, s.largeBody); err != nil {
+		r.releaseBody()
+		writeRawError(c, err)
+		c.discardInput()
+		panic(http.ErrAbortHandler) // the server must not add a response of its own
 	}
-	_ = x.conn.SetReadDeadline(time.Time{})
 	go func() {
-		awaitHangUp(x.conn)
-		end(errors.New("the client has gone"))
+		c.waitForHangUp()
+		cancel(errors.New("the client has gone"))
 	}()
-	err = s.route(x)
-	x.freeRoom()
-	x.finish(err)
-}
-
-// makeRoom lets one large request be in memory at a time.
-func (s *Server) makeRoom(x *exchange) error {
-	select {
-	case s.largeBody <- struct{}{}:
-		x.freeRoom = func() {
-			x.body, x.freeRoom = nil, func() {}
-			<-s.largeBody
-		}
-		return x.conn.SetReadDeadline(time.Now().Add(readTimeout))
-	case <-x.ctx.Done():
-		return context.Cause(x.ctx)
+	if err := s.route(w, r); err != nil {
+		w.writeError(err)
 	}
 }

@@ -11,42 +11,44 @@ import (
 
 // MarshalSettings returns the JSON of the settings, with the secrets hidden.
 func MarshalSettings(s *settings.Settings) []byte {
-	return jsonx.Marshal(func(w *jsonx.Writer) {
-		w.BeginArray("settings")
+	return jsonx.Marshal(func(out *jsonx.Writer) {
+		out.BeginArray("settings")
 		for _, e := range s.Entries() {
-			w.BeginObject("")
-			writeSetting(w, e)
-			w.EndObject()
+			out.BeginObject("")
+			writeSetting(out, e)
+			out.EndObject()
 		}
-		w.EndArray()
-		w.Strings("warnings", s.Warnings())
+		out.EndArray()
+		out.Strings("warnings", s.Warnings())
 	})
 }
 
-func writeSetting(w *jsonx.Writer, e settings.Entry) {
-	w.String("key", e.Key)
-	w.String("value", e.Value)
-	w.String("source", e.Source)
-	w.OptBool("fixed", settings.Fixed(e.Key))
+func writeSetting(out *jsonx.Writer, e settings.Entry) {
+	out.String("key", e.Key)
+	out.String("value", e.Value)
+	out.String("source", e.Source)
+	out.OptBool("fixed", settings.Fixed(e.Key))
 }
 
-func (s *Server) settings(x *exchange) error { return x.line(MarshalSettings(s.Tuner.Current())) }
+func (s *Server) settings(w *response, _ *request) error {
+	return w.writeLine(MarshalSettings(s.Tuner.Current()))
+}
 
-func (s *Server) setting(x *exchange) error {
+func (s *Server) setting(w *response, r *request) error {
 	for _, e := range s.Tuner.Current().Entries() {
-		if e.Key == x.name {
-			return x.answer(func(w *jsonx.Writer) { writeSetting(w, e) })
+		if e.Key == r.name {
+			return w.writeObject(func(out *jsonx.Writer) { writeSetting(out, e) })
 		}
 	}
-	return refuse(http.StatusNotFound, "there is no setting %s", text.Quote(x.name))
+	return refuse(http.StatusNotFound, "there is no setting %s", text.Quote(r.name))
 }
 
-func (s *Server) changeSettings(x *exchange) error {
-	change, err := parseChange(x.body)
-	if x.freeRoom(); err != nil {
+func (s *Server) changeSettings(w *response, r *request) error {
+	change, err := parseChange(r.body)
+	if r.releaseBody(); err != nil {
 		return err
 	} else if s.OnTrial {
-		return refuse(http.StatusServiceUnavailable, "a new binary is on trial: change the settings once it has been judged")
+		return refuse(http.StatusServiceUnavailable, "a new binary is on trial: change the settings once the trial has ended")
 	}
 	restart, err := s.Tuner.Change(change)
 	switch wrong, refused := errors.AsType[WrongChange](err); {
@@ -59,11 +61,11 @@ func (s *Server) changeSettings(x *exchange) error {
 	case err != nil:
 		return err
 	case restart:
-		x.status = http.StatusAccepted
+		w.status = http.StatusAccepted
 	}
-	return x.answer(func(w *jsonx.Writer) {
-		w.Bool("restart", restart)
-		s.writeRun(w)
+	return w.writeObject(func(out *jsonx.Writer) {
+		out.Bool("restart", restart)
+		s.writeFirstEvent(out)
 	})
 }
 

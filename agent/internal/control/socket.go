@@ -16,7 +16,7 @@ import (
 	"sm-agent/internal/logx"
 )
 
-// maxPath is what the address of a Unix socket holds.
+// maxPath is the longest path that fits in the address of a Unix socket.
 const maxPath = 107
 
 // CheckPath says why a socket could not be made at a path. It changes nothing.
@@ -48,7 +48,7 @@ func LookupGroup(group string) (int, error) {
 		return -1, nil
 	}
 	number := group
-	groups, _ := os.ReadFile("/etc/group") // a number does without
+	groups, _ := os.ReadFile("/etc/group") // a numeric id needs no file
 	for line := range strings.Lines(string(groups)) {
 		if fields := strings.Split(line, ":"); len(fields) > 2 && fields[0] == group {
 			number = fields[2]
@@ -69,7 +69,7 @@ type socket struct {
 	file fs.FileInfo
 }
 
-// listen makes a socket that is at no instant open to more than its owner and group.
+// listen makes a socket that is never open to anyone but its owner and group.
 func listen(path, group string) (*socket, error) {
 	if err := CheckPath(path); err != nil {
 		return nil, err
@@ -77,7 +77,7 @@ func listen(path, group string) (*socket, error) {
 	if err := os.MkdirAll(filepath.Dir(path), 0o755); err != nil {
 		return nil, err
 	}
-	_ = os.Remove(path) // if a stale one stays, to listen fails
+	_ = os.Remove(path) // if a stale socket remains, Listen reports it
 	// Linux gives the file the mode that the socket has when it is bound.
 	config := net.ListenConfig{Control: func(_, _ string, raw syscall.RawConn) (err error) {
 		failure := raw.Control(func(fd uintptr) { err = syscall.Fchmod(int(fd), 0o600) })
@@ -104,21 +104,10 @@ func listen(path, group string) (*socket, error) {
 	return s, nil
 }
 
-// close leaves the file if another agent has made it since.
-func (s *socket) close() {
+// Close removes the file too, unless another agent has replaced it.
+func (s *socket) Close() error {
 	if now, err := os.Lstat(s.path); err == nil && os.SameFile(now, s.file) {
 		_ = os.Remove(s.path) // the next start replaces a stale one
 	}
-	_ = s.Close() // nothing was written to it
-}
-
-// awaitHangUp returns when the peer has gone, or conn is closed. A peer that has
-// only shut down its sending side, as nc does, still takes an empty write.
-func awaitHangUp(conn *net.UnixConn) {
-	if raw, err := conn.SyscallConn(); err == nil {
-		_ = raw.Read(func(fd uintptr) bool { // either way, the wait is over
-			_, err := syscall.Write(int(fd), nil)
-			return errors.Is(err, syscall.EPIPE)
-		})
-	}
+	return s.UnixListener.Close()
 }

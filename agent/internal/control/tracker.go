@@ -7,15 +7,15 @@ import (
 	"sm-agent/proto"
 )
 
-// Tracker keeps what only events tell: the state of each link, and how far each
-// download is. The zero value is ready.
+// Tracker records the state of each link and the progress of each download, which
+// only events report. The zero value is ready.
 type Tracker struct {
 	mu        sync.Mutex
 	links     []proto.Event // the last for each front
 	downloads []proto.Event // the last for each operation
 }
 
-// Observe takes an event. It never calls the engine.
+// Observe records an event. It never calls the engine.
 func (t *Tracker) Observe(e proto.Event) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
