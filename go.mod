@@ -15,6 +15,3 @@ require (
 	golang.org/x/net v0.63.0 // indirect
 	golang.org/x/sync v0.19.0 // indirect
 )
-
-// paho links this for ws:// brokers, which the agent does not use.
-replace github.com/gorilla/websocket => ./internal/nowebsocket

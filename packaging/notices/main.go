@@ -21,6 +21,7 @@ var licences = map[string]string{
 	"std":                                 "BSD-3-Clause",
 	"github.com/coreos/go-systemd/v22":    "Apache-2.0",
 	"github.com/eclipse/paho.mqtt.golang": "EPL-2.0 OR BSD-3-Clause",
+	"github.com/gorilla/websocket":        "BSD-2-Clause",
 	"github.com/valyala/fastjson":         "MIT",
 	"golang.org/x/crypto":                 "BSD-3-Clause",
 	"golang.org/x/net":                    "BSD-3-Clause",
@@ -68,9 +69,7 @@ func write(binary, version, noticesFile, sbomFile string) error {
 	}
 	linked := [][2]string{{"std", info.GoVersion}}
 	for _, dep := range info.Deps {
-		if dep.Replace == nil { // what is replaced is this project's own code
-			linked = append(linked, [2]string{dep.Path, dep.Version})
-		}
+		linked = append(linked, [2]string{dep.Path, dep.Version})
 	}
 	doc := bom{Format: "CycloneDX", SpecVersion: "1.5", Version: 1}
 	doc.Metadata.Component = component{Type: "application", Name: "sm-agent", Version: version, Licenses: []licence{{"Apache-2.0"}}}

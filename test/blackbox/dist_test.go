@@ -85,10 +85,8 @@ func TestReleaseNoticesCoverWhatIsLinked(t *testing.T) {
 		versions[c.Name] = c.Version
 	}
 	for _, dep := range info.Deps {
-		if dep.Replace == nil {
-			want(t, dep.Path+" in the SBOM", versions[dep.Path], dep.Version)
-			wantText(t, "the notices", rig.ReadFile(t, rig.Dist(t)+"/NOTICES"), "==== "+dep.Path+" "+dep.Version)
-		}
+		want(t, dep.Path+" in the SBOM", versions[dep.Path], dep.Version)
+		wantText(t, "the notices", rig.ReadFile(t, rig.Dist(t)+"/NOTICES"), "==== "+dep.Path+" "+dep.Version)
 	}
 }
 

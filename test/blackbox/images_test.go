@@ -21,9 +21,6 @@ func licenceFiles(t *testing.T) map[string][]byte {
 	info, err := buildinfo.ReadFile(rig.Binary(t))
 	rig.Check(t, err)
 	for _, module := range info.Deps {
-		if module.Replace != nil { // this project's own code
-			continue
-		}
 		dir := strings.TrimSpace(rig.Must(t, "go", "-C", source, "list", "-mod=readonly", "-m", "-f", "{{.Dir}}", module.Path))
 		files["vendor/"+module.Path+"/LICENSE"] = []byte(rig.ReadFile(t, dir+"/LICENSE"))
 		if text := rig.ReadFile(t, dir+"/edl-v10"); text != "" { // paho's second licence

@@ -15,12 +15,13 @@ SM_AGENT_VERSION = $(patsubst sm-agent-%.tar.gz,%,$(word 2,$(SM_AGENT_SUM)))
 # check-package RemoveDefaultPackageSourceVariable
 SM_AGENT_SOURCE = sm-agent-$(SM_AGENT_VERSION).tar.gz
 SM_AGENT_SITE = $(if $(findstring ://,$(SM_AGENT_RELEASE)),,file://)$(SM_AGENT_RELEASE)
-SM_AGENT_LICENSE = Apache-2.0, BSD-3-Clause, MIT, EPL-2.0 or BSD-3-Clause (paho)
+SM_AGENT_LICENSE = Apache-2.0, BSD-2-Clause, BSD-3-Clause, MIT, EPL-2.0 or BSD-3-Clause (paho)
 SM_AGENT_LICENSE_FILES = \
 	LICENSE \
 	vendor/github.com/coreos/go-systemd/v22/LICENSE \
 	vendor/github.com/eclipse/paho.mqtt.golang/LICENSE \
 	vendor/github.com/eclipse/paho.mqtt.golang/edl-v10 \
+	vendor/github.com/gorilla/websocket/LICENSE \
 	vendor/github.com/valyala/fastjson/LICENSE \
 	vendor/golang.org/x/crypto/LICENSE \
 	vendor/golang.org/x/net/LICENSE \

@@ -6,12 +6,13 @@ DESCRIPTION = "Installs, removes and lists software on command, survives power c
 SECTION = "admin"
 
 # The licence of Go's own library has the same text as those of golang.org/x.
-LICENSE = "Apache-2.0 & BSD-3-Clause & MIT & (EPL-2.0 | BSD-3-Clause)"
+LICENSE = "Apache-2.0 & BSD-2-Clause & BSD-3-Clause & MIT & (EPL-2.0 | BSD-3-Clause)"
 LIC_FILES_CHKSUM = "\
     file://LICENSE;md5=3b83ef96387f14655fc854ddc3c6bd57 \
     file://vendor/github.com/coreos/go-systemd/v22/LICENSE;md5=19cbd64715b51267a47bf3750cc6a8a5 \
     file://vendor/github.com/eclipse/paho.mqtt.golang/LICENSE;md5=dcdb33474b60c38efd27356d8f2edec7 \
     file://vendor/github.com/eclipse/paho.mqtt.golang/edl-v10;md5=3adfcc70f5aeb7a44f3f9b495aa1fbf3 \
+    file://vendor/github.com/gorilla/websocket/LICENSE;md5=c007b54a1743d596f46b2748d9f8c044 \
     file://vendor/github.com/valyala/fastjson/LICENSE;md5=7780bf961575e8d21fbfb56f09632be7 \
     file://vendor/golang.org/x/crypto/LICENSE;md5=7998cb338f82d15c0eff93b7004d272a \
     file://vendor/golang.org/x/net/LICENSE;md5=7998cb338f82d15c0eff93b7004d272a \
