@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"sm-agent/agent/internal/backoff"
+	"sm-agent/agent/internal/web"
 	"sm-agent/internal/logx"
 	"sm-agent/proto"
 	"sm-agent/proto/ddi"
@@ -31,6 +32,8 @@ var errStirred = errors.New("there is something else to do")
 type talk struct {
 	*front
 	ledger *ledger
+
+	connections web.Pool
 
 	server *url.URL
 	turn   int // the place of server among the servers
@@ -57,6 +60,7 @@ type talk struct {
 // run goes from server to server while they fail, and pauses when all have.
 func (t *talk) run(ctx context.Context) {
 	pauses := backoff.Backoff{First: time.Second, Max: t.settings.MaxBackoff}
+	defer t.connections.Close()
 	woken := t.host.Woken()
 	for failed := 0; ctx.Err() == nil; {
 		select {

@@ -26,8 +26,10 @@ import (
 
 const (
 	tokenNote = "fleet-token"
-	// A server may be silent for idleTimeout, and take requestTimeout in all, beyond the time that it may hold a poll.
-	idleTimeout, requestTimeout = 30 * time.Second, 15 * time.Minute
+	// A request may stall for stallLimit, and take requestTimeout in all, beyond the time that a server may hold a poll.
+	stallLimit, requestTimeout = 30 * time.Second, 15 * time.Minute
+	// maxErrorBody is how much of an error's body is read. A longer one costs the connection.
+	maxErrorBody = 4 << 10
 )
 
 func (f *front) loadToken() {
@@ -84,6 +86,15 @@ func (f *front) fleetOf(ctx context.Context, u *url.URL) (servers []*url.URL) {
 		return nil
 	}
 	return servers
+}
+
+// checkURL keeps requests within the fleet. Leaving out the Authorization header
+// would not be enough, since the provisioning token would follow a redirect.
+func (f *front) checkURL(ctx context.Context, u *url.URL) error {
+	if f.fleetOf(ctx, u) == nil {
+		return errors.New("it is not in fleet-url")
+	}
+	return nil
 }
 
 // login is a host.Login.
@@ -165,23 +176,18 @@ func (t *talk) call(ctx context.Context, r request) (http.Header, []byte, error)
 	}
 	client := web.Client{
 		Connection: t.connection, Service: host.Fleet, TLS: settings.TLS{CA: t.settings.CA}, Proxy: t.settings.Proxy,
-		IdleTimeout: idleTimeout + r.hold, UserAgent: "sm-agent/" + t.host.Version,
-		// To go elsewhere without the login is not enough, since the provisioning token would go along.
-		Login: func(ctx context.Context, u *url.URL, refused bool) (string, error) {
-			if t.fleetOf(ctx, u) == nil {
-				return "", errors.New("it is not in fleet-url")
-			}
-			return t.login(ctx, u, refused)
-		},
+		Pool: &t.connections, StallLimit: stallLimit, UserAgent: "sm-agent/" + t.host.Version,
+		CheckURL: t.checkURL, Credentials: t.login,
 	}
 	ctx, cancel := context.WithTimeout(ctx, requestTimeout+r.hold)
 	defer cancel()
-	response, err := client.Do(ctx, web.Request{Method: r.method, URL: u, Header: r.header, Body: r.body})
+	response, err := client.Do(ctx, web.Request{Method: r.method, URL: u, Header: r.header, Body: r.body, Hold: r.hold})
 	if err != nil {
 		return nil, nil, err
 	}
 	defer response.Body.Close()
 	if response.StatusCode/100 != 2 {
+		_, _ = io.CopyN(io.Discard, response.Body, maxErrorBody) // only to keep the connection
 		return nil, nil, web.StatusError(response)
 	} else if response.Request.Method != r.method {
 		return nil, nil, t.garbled(errors.New("it redirects a report to a page"))
@@ -197,10 +203,10 @@ func (t *talk) send(ctx context.Context, method, link string, body []byte) error
 }
 
 func (t *talk) garbled(err error) error {
-	return &web.Error{Host: t.server.Host, Err: fmt.Errorf("its answer is not DDI: %w", err)}
+	return &web.Error{Host: t.server.Host, Err: fmt.Errorf("its response is not DDI: %w", err)}
 }
 
-// answered reports whether err is an answer with one of the statuses.
+// answered reports whether err is a response with one of the statuses.
 func answered(err error, statuses ...int) bool {
 	e, ok := errors.AsType[*web.Error](err)
 	return ok && slices.Contains(statuses, e.Status)
@@ -209,20 +215,20 @@ func answered(err error, statuses ...int) bool {
 // gone reports whether err says that an action has ended on the server.
 func gone(err error) bool { return answered(err, http.StatusNotFound, http.StatusGone) }
 
-// unacceptable reports whether err says that the same body will never be taken.
+// unacceptable reports whether err says that the server will never accept the same body.
 func unacceptable(err error) bool {
 	return answered(err, http.StatusBadRequest, http.StatusRequestEntityTooLarge, http.StatusUnprocessableEntity)
 }
 
-// askedPause returns for how long err asks to be left alone, or 0.
+// askedPause returns the pause that the server has asked for in err, or 0.
 func askedPause(err error) time.Duration {
 	if e, ok := errors.AsType[*web.Error](err); ok {
-		return e.Wait
+		return e.RetryAfter
 	}
 	return 0
 }
 
-// overloaded reports whether err says that the server is there, and wants fewer requests.
+// overloaded reports whether err says that the server is reachable, and wants fewer requests.
 func overloaded(err error) bool {
 	return askedPause(err) > 0 || answered(err, http.StatusTooManyRequests)
 }

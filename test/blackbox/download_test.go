@@ -4,7 +4,9 @@ import (
 	"crypto/sha256"
 	"fmt"
 	"math/rand/v2"
+	"net"
 	"net/http"
+	"net/http/httptest"
 	"os"
 	"path/filepath"
 	"regexp"
@@ -166,6 +168,35 @@ func TestDownloadOnASlowLink(t *testing.T) {
 	if pings := notify.Notices("WATCHDOG=1"); len(pings) < 4 {
 		t.Errorf("%d pings of the watchdog in more than 7 s", len(pings))
 	}
+}
+
+func TestDownloadFromAServerThatOnlySendsContinue(t *testing.T) {
+	d, plugin := prepared(t)
+	d.Agent.Set("download-idle-timeout", "1s")
+	d.Agent.Set("download-retries", "1")
+	start(d)
+	web := rig.NewWeb(t, func(w http.ResponseWriter, r *http.Request) {
+		for i := 0; i < 600 && r.Context().Err() == nil; i++ {
+			w.WriteHeader(http.StatusContinue)
+			time.Sleep(100 * time.Millisecond)
+		}
+	})
+	wantFailure(t, d.Download(1, web.URL+"/a", nil), web.Host, "stalled for 1s", "tries: 2")
+	wantHandedOver(t, d.Download(2, rig.NewWeb(t, offering("file")).URL+"/a", nil), plugin, "file")
+}
+
+func TestDownloadLeavesNoConnectionOpen(t *testing.T) {
+	d, plugin := prepared(t)
+	start(d)
+	var open atomic.Int32
+	server := httptest.NewUnstartedServer(offering("file"))
+	server.Config.ConnState = func(_ net.Conn, state http.ConnState) {
+		open.Add(map[http.ConnState]int32{http.StateNew: 1, http.StateClosed: -1}[state])
+	}
+	server.Start()
+	t.Cleanup(server.Close)
+	wantHandedOver(t, d.Download(1, server.URL+"/a", nil), plugin, "file")
+	rig.Until(t, "every connection to be closed", func() bool { return open.Load() == 0 })
 }
 
 func TestDownloadThatIsWrongReachesNoPlugin(t *testing.T) {

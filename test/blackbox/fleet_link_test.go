@@ -50,21 +50,23 @@ func TestFleetTokenStaysWithTheFleet(t *testing.T) {
 		want(t, "logins at another host", r.Header.Get("Authorization")+r.Header.Get("X-Provisioning-Token"), "")
 		fmt.Fprint(w, "x")
 	})
-	redirect := func(suffix string) {
+	redirect := func(suffix, to string) {
 		s.do(func() {
 			s.authorization = "GatewayToken secret"
 			s.script = func(w http.ResponseWriter, r *http.Request) bool {
 				if strings.HasSuffix(r.URL.Path, suffix) {
-					http.Redirect(w, r, other.URL+"/app.bin", http.StatusFound)
+					http.Redirect(w, r, to+"/app.bin", http.StatusFound)
 				}
 				return strings.HasSuffix(r.URL.Path, suffix)
 			}
 		})
 	}
-	redirect("unit-1")
+	redirect("unit-1", other.URL)
 	s.agent.Start()
 	s.agent.WaitLog("not in fleet-url")
-	redirect("app.bin")
+	redirect("unit-1", "http://user@"+other.Host)
+	s.waitPolls(2)
+	redirect("app.bin", other.URL)
 	s.wantEnd(s.offer(ddiAction{id: 1, module: "a=1", file: "x"}), "success")
 	s.wantEnd(s.offer(ddiAction{id: 2, module: "b=1", file: "x", origin: other.URL}), "success")
 }
@@ -95,6 +97,38 @@ func TestFleetOverTLS(t *testing.T) {
 	s.agent.Start()
 	s.wantEnd(s.offer(ddiAction{id: 1, module: "a=1", file: "x"}), "success")
 	s.agent.Stop()
+}
+
+func TestFleetKeepsItsConnectionBetweenPolls(t *testing.T) {
+	for name, c := range map[string]struct {
+		plain  bool
+		status int
+	}{"long polls": {}, "plain polls": {plain: true}, "refused polls": {status: http.StatusBadGateway}} {
+		t.Run(name, func(t *testing.T) {
+			s := newFleet(t)
+			ca := rig.NewCA(t)
+			server := rig.NewSecureWeb(t, ca.Issue("127.0.0.1"), nil, s.ServeHTTP)
+			s.agent.Set("fleet-url", server.URL+"/acme")
+			s.agent.Set("fleet-ca", ca.File)
+			s.agent.Set("fleet-poll", "1s")
+			s.agent.Set("fleet-long-poll", "1s")
+			s.do(func() {
+				s.plain = c.plain
+				s.script = func(w http.ResponseWriter, _ *http.Request) bool {
+					if c.status != 0 {
+						http.Error(w, "try later", c.status)
+					}
+					return c.status != 0
+				}
+			})
+			s.agent.Start()
+			s.waitPolls(4) // the first inventory may interrupt a long poll, which closes its connection
+			before := server.Handshakes()
+			s.waitPolls(3)
+			want(t, "a handshake was counted", before > 0, true)
+			want(t, "handshakes for three more polls", server.Handshakes()-before, 0)
+		})
+	}
 }
 
 func TestFleetFailsOver(t *testing.T) {

@@ -12,14 +12,16 @@ import (
 	"net/http"
 	"net/http/httptest"
 	"strings"
+	"sync/atomic"
 	"time"
 )
 
 // Web is a web server that records what it is asked.
 type Web struct {
 	// URL has no path. Host is its HOST:PORT.
-	URL, Host string
-	visits    journal[Visit]
+	URL, Host  string
+	visits     journal[Visit]
+	handshakes atomic.Int32
 }
 
 // Visit is one request.
@@ -55,6 +57,10 @@ func newWeb(t T, handler http.HandlerFunc, config *tls.Config) *Web {
 		handler(w, r)
 	}))
 	if server.TLS, server.Config.ErrorLog = config, log.New(io.Discard, "", 0); config != nil {
+		config.GetConfigForClient = func(*tls.ClientHelloInfo) (*tls.Config, error) {
+			web.handshakes.Add(1)
+			return nil, nil
+		}
 		server.StartTLS()
 	} else {
 		server.Start()
@@ -66,6 +72,9 @@ func newWeb(t T, handler http.HandlerFunc, config *tls.Config) *Web {
 	web.URL, web.Host = server.URL, server.Listener.Addr().String()
 	return web
 }
+
+// Handshakes returns how many TLS handshakes clients have begun.
+func (w *Web) Handshakes() int { return int(w.handshakes.Load()) }
 
 // Visits returns the requests so far.
 func (w *Web) Visits() []Visit { return w.visits.all() }

@@ -194,7 +194,7 @@ func TestPausesGrowAndAreCapped(t *testing.T) {
 					t.Errorf("pause %d is %v, want from %v to %v", tries, pause, least, most)
 				}
 				last, tries = time.Now(), tries+1
-				return &web.Error{Host: "h", Status: http.StatusServiceUnavailable, Temporary: true, Wait: asked}
+				return &web.Error{Host: "h", Status: http.StatusServiceUnavailable, Temporary: true, RetryAfter: asked}
 			})
 			want(t, "error", fmt.Sprint(err), "h answered 503 Service Unavailable (tries: 11)")
 		}

@@ -98,7 +98,7 @@ func (f *fetch) receive(ctx context.Context, u *url.URL, content io.Reader, s sp
 
 // conclude decides whether an answer that stopped at end, with no error, ended the file.
 func (f *fetch) conclude(u *url.URL, s span, end int64, framed, gained bool) (done bool, err error) {
-	cut, total := temporary(u, web.ErrCut), f.total()
+	cut, total := temporary(u, web.ErrClosedEarly), f.total()
 	switch {
 	case !s.partial && framed:
 		if end < f.have || end < f.state.total {

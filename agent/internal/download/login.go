@@ -31,8 +31,8 @@ func (o origin) isLocal() bool { return o.url.Scheme == "file" }
 func (o origin) ask(ctx context.Context, r web.Request) (*http.Response, error) {
 	s := o.current()
 	client := web.Client{
-		Connection: o.host.Connection, Service: host.Download, TLS: s.TLS, Proxy: s.Proxy, IdleTimeout: s.IdleTimeout,
-		UserAgent: "sm-agent/" + o.host.Version, Login: o.login,
+		Connection: o.host.Connection, Service: host.Download, TLS: s.TLS, Proxy: s.Proxy, StallLimit: s.IdleTimeout,
+		UserAgent: "sm-agent/" + o.host.Version, Credentials: o.login,
 		ShowCertificate: func(u *url.URL) bool { return s.Host == "" || isHost(s.Host, u) },
 	}
 	if r.URL.User != nil && web.SameOrigin(r.URL, o.url) && o.moduleLogin() != "" {
@@ -48,7 +48,7 @@ func (o origin) ask(ctx context.Context, r web.Request) (*http.Response, error) 
 // login returns the Authorization header for u, which may be a mirror, the
 // signature, or the target of a redirect.
 func (o origin) login(ctx context.Context, u *url.URL, refused bool) (string, error) {
-	if own := cmp.Or(o.moduleLogin(), web.UserLogin(o.url)); own != "" && web.SameOrigin(u, o.url) {
+	if own := cmp.Or(o.moduleLogin(), web.URLCredentials(o.url)); own != "" && web.SameOrigin(u, o.url) {
 		return own, nil
 	}
 	s := o.current()

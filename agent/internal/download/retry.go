@@ -91,7 +91,7 @@ func (f *fetch) persist(ctx context.Context, u *url.URL, try func(context.Contex
 		}
 		pauses.Max = s.MaxBackoff
 		pause := pauses.Next()
-		if asked := min(failure.Wait, s.MaxBackoff); asked > 0 {
+		if asked := min(failure.RetryAfter, s.MaxBackoff); asked > 0 {
 			pause = asked + rand.N(asked/10+1) // those sent away together do not return together
 		} else if gained >= goodRun {
 			pause = shortPause + rand.N(shortPause)
@@ -134,8 +134,8 @@ func (f *fetch) round(ctx context.Context, r *rounds, u *url.URL, try func(conte
 		case f.have > had && f.restarts == restarts:
 			r.best = mirror.String()
 			return f.have - had, tryErr
-		case err == nil || failure.Wait > longest:
-			err, longest = tryErr, failure.Wait
+		case err == nil || failure.RetryAfter > longest:
+			err, longest = tryErr, failure.RetryAfter
 		}
 	}
 	return 0, cmp.Or(err, r.refusal)

@@ -50,7 +50,7 @@ func (d *Downloader) Size(ctx context.Context, file *proto.File) (proto.Size, er
 
 func asksForPause(err error) bool {
 	e, ok := errors.AsType[*web.Error](err)
-	return ok && e.Wait > 0
+	return ok && e.RetryAfter > 0
 }
 
 // head asks for the size. Many servers put a length of 0 on any HEAD, so that says nothing.

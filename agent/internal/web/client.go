@@ -1,8 +1,15 @@
-// Package web is a small HTTP/1.1 client: one request for each connection. It
-// exists because http.Transport would add a large part to the binary.
+// Package web makes HTTP/1.1 requests with net/http, and adds the agent's rules:
 //
-// A login reaches only the scheme, host and port that it is for. No error holds
-// a password, a token, a path or a query.
+//   - Credentials reach only the scheme, host and port that they are for.
+//   - A request that makes no progress fails, however long it may take in all.
+//   - No error holds a password, a token, a path or a query.
+//
+// The files are:
+//
+//	client.go     redirects and credentials
+//	exchange.go   one request to one URL, and the pool of connections
+//	dial.go       new connections: TLS and proxy tunnels
+//	watchdog.go   the stall limit
 package web
 
 import (
@@ -13,6 +20,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"maps"
 	"net"
 	"net/http"
 	"net/url"
@@ -24,147 +32,170 @@ import (
 )
 
 const (
-	maxRedirects       = 10
-	defaultIdleTimeout = time.Minute
+	maxRedirects      = 10
+	defaultStallLimit = time.Minute
 )
 
-// Client says how to reach the servers of one service. It holds no state, so
-// it may be copied, and used by several goroutines.
+// Client says how to reach the servers of one service. It may be copied.
 type Client struct {
 	Connection host.Connection
 	Service    host.Service
 	TLS        settings.TLS
 	// ShowCertificate says which servers may see the client certificate. If it
-	// is nil, all may. A proxy never does.
+	// is nil, all may. A proxy never sees it.
 	ShowCertificate func(*url.URL) bool
 	// Proxy is a URL, "none", or empty for the usual variables.
 	Proxy string
-	// IdleTimeout bounds each read and write. The default is a minute.
-	IdleTimeout time.Duration
-	UserAgent   string
-	// Login, if set, gives the Authorization header for a URL that has no other,
-	// or "". It is asked anew after a redirect. After a 401 it is asked once more,
-	// with refused set, and the request is repeated if the answer is different.
-	Login func(ctx context.Context, u *url.URL, refused bool) (string, error)
+	// Pool keeps connections open between requests. If it is nil, each request has a connection of its own.
+	Pool *Pool
+	// StallLimit is how long a request may make no progress. The default is a minute.
+	StallLimit time.Duration
+	UserAgent  string
+	// CheckURL, if set, can refuse a URL before anything is sent to it. It is also asked after each redirect.
+	CheckURL func(context.Context, *url.URL) error
+	// Credentials, if set, gives the Authorization header for a URL that has no other,
+	// or "". It is asked again after a redirect. After a 401 it is asked once more,
+	// with refused set, and the request is repeated if the header is different.
+	Credentials host.Login
 }
 
 // Request is what to ask of a server.
 type Request struct {
 	// Method is GET if it is empty.
 	Method string
-	// URL may hold a basic login.
+	// URL may hold a user name and a password.
 	URL *url.URL
 	// Header may be nil. Its Authorization and Cookie go only to URL's origin.
 	Header http.Header
 	Body   []byte
-	// Verified says that the caller can tell a forged answer. Only then is a
+	// Hold is how long the server may delay its response on purpose, as in a long poll.
+	Hold time.Duration
+	// Verified says that the caller can detect a forged response. Only then is a
 	// redirect from https to http followed.
 	Verified bool
 }
 
-// Do sends a request, and follows redirects. Any status is an answer; see
-// StatusError. The caller must close the body, which need not be read first.
+// Do sends a request, and follows redirects. It returns a response of any status;
+// see StatusError. The caller must close the body, and need not read it first.
 // The response's Request.URL is the URL that answered.
 //
-// Errors, those of the body too, are of type *Error, or else the cause of ctx's end.
+// Each error, including those of the body, is an *Error or the cause of ctx's end.
 func (c *Client) Do(ctx context.Context, r Request) (*http.Response, error) {
-	first, header := r.URL, make(http.Header)
-	if r.Header != nil {
-		header = r.Header.Clone()
+	first := (&http.Request{Method: cmp.Or(r.Method, http.MethodGet), URL: r.URL, Header: http.Header{}}).WithContext(ctx)
+	maps.Copy(first.Header, r.Header)
+	if basic := URLCredentials(r.URL); basic != "" && first.Header.Get("Authorization") == "" {
+		first.Header.Set("Authorization", basic)
 	}
-	if login := UserLogin(first); login != "" && header.Get("Authorization") == "" {
-		header.Set("Authorization", login)
+	if len(r.Body) > 0 {
+		first.ContentLength = int64(len(r.Body))
+		first.GetBody = func() (io.ReadCloser, error) { return io.NopCloser(bytes.NewReader(r.Body)), nil }
 	}
-	downgraded := false
-	for range maxRedirects + 1 {
-		if r.URL.Scheme != "http" && r.URL.Scheme != "https" || r.URL.Hostname() == "" {
-			return nil, &Error{Host: first.Host, Err: errors.New("the URL, or a redirect from it, is not http:// or https:// and a host")}
-		}
-		if r.Header = header.Clone(); !SameOrigin(first, r.URL) {
-			r.Header.Del("Authorization")
-			r.Header.Del("Cookie")
-		}
-		response, err := c.withLogin(ctx, r, downgraded)
-		if err != nil || !isRedirect(response) {
-			return response, err
-		}
-		response.Body.Close()
-		next, err := r.URL.Parse(response.Header.Get("Location"))
-		if err != nil {
-			return nil, &Error{Host: r.URL.Host, Err: errors.New("it redirects to something that is not a URL")}
-		}
-		if r.URL.Scheme == "https" && next.Scheme == "http" {
-			if downgraded = true; !r.Verified {
-				return nil, &Error{Host: r.URL.Host, Err: fmt.Errorf("it redirects from https to plain http at %s", next.Host)}
-			}
-		}
-		// After a 301 or a 302 browsers turn a POST into a GET. That would lose a report unnoticed.
-		if response.StatusCode == http.StatusSeeOther && r.Method != http.MethodHead {
-			r.Method, r.Body = http.MethodGet, nil
-			header.Del("Content-Type")
-		}
-		r.URL = next
+	call := &call{client: c, hold: r.Hold, verified: r.Verified}
+	response, err := (&http.Client{Transport: call, CheckRedirect: call.checkRedirect}).Do(first)
+	if err == nil {
+		return response, nil
 	}
-	return nil, &Error{Host: first.Host, Err: fmt.Errorf("more than %d redirects", maxRedirects)}
+	// http.Client wraps each error in one that quotes the URL.
+	if ctx.Err() != nil {
+		return nil, context.Cause(ctx)
+	} else if safe, ok := errors.AsType[*Error](err); ok {
+		return nil, safe
+	}
+	// The only error that http.Client adds by itself is for a Location that it cannot parse.
+	return nil, &Error{Host: call.host, Err: errors.New("it redirects to something that is not a URL")}
 }
 
-func isRedirect(response *http.Response) bool {
-	switch response.StatusCode {
-	case http.StatusMovedPermanently, http.StatusFound, http.StatusSeeOther, http.StatusTemporaryRedirect, http.StatusPermanentRedirect:
-		return response.Header.Get("Location") != ""
-	}
-	return false
+// call is one call of Do. It is the http.RoundTripper for the first URL and for each redirect.
+type call struct {
+	client   *Client
+	hold     time.Duration
+	verified bool
+
+	// host is that of the latest URL.
+	host string
+	// downgraded says that a redirect has led from https to http.
+	downgraded bool
 }
 
-// withLogin sends the request to one URL, a second time if its login is renewed.
-func (c *Client) withLogin(ctx context.Context, r Request, downgraded bool) (*http.Response, error) {
-	if login := cmp.Or(r.Header.Get("Authorization"), UserLogin(r.URL)); login != "" || c.Login == nil || downgraded {
-		return c.exchange(ctx, r, login)
+// checkRedirect decides whether next is sent, and replaces http.Client's choice of its method and headers.
+func (c *call) checkRedirect(next *http.Request, via []*http.Request) error {
+	first, previous := via[0], via[len(via)-1]
+	if len(via) > maxRedirects {
+		return &Error{Host: first.URL.Host, Err: fmt.Errorf("more than %d redirects", maxRedirects)}
 	}
-	login, err := c.Login(ctx, r.URL, false)
+	if previous.URL.Scheme == "https" && next.URL.Scheme == "http" {
+		if !c.verified {
+			return &Error{Host: previous.URL.Host, Err: fmt.Errorf("it redirects from https to plain http at %s", next.URL.Host)}
+		}
+		c.downgraded = true
+	}
+	// http.Client would add a Referer with the query, and send credentials to other ports and to subdomains.
+	next.Header = first.Header.Clone()
+	if !SameOrigin(first.URL, next.URL) {
+		next.Header.Del("Authorization")
+		next.Header.Del("Cookie")
+	}
+	// It would also turn a POST into a GET after a 301 or a 302, which would lose a report unnoticed.
+	if next.Response.StatusCode != http.StatusSeeOther {
+		next.Method, next.GetBody, next.ContentLength = previous.Method, previous.GetBody, previous.ContentLength
+	}
+	if next.Method != first.Method {
+		next.Header.Del("Content-Type")
+	}
+	return nil
+}
+
+// RoundTrip sends a request to one URL with that URL's credentials. It sends it
+// a second time if the server refuses them and they can be renewed.
+func (c *call) RoundTrip(request *http.Request) (*http.Response, error) {
+	ctx, u, credentials := request.Context(), request.URL, c.client.Credentials
+	if u.Scheme != "http" && u.Scheme != "https" || u.Hostname() == "" {
+		return nil, &Error{Host: cmp.Or(c.host, u.Host), Err: errors.New("the URL, or a redirect from it, is not http:// or https:// and a host")}
+	}
+	c.host = u.Host
+	if check := c.client.CheckURL; check != nil {
+		if err := check(ctx, u); err != nil {
+			return nil, &Error{Host: u.Host, Err: err}
+		}
+	}
+	// http.Client has already moved a user name and password from the URL into this header.
+	if given := request.Header.Get("Authorization"); given != "" || credentials == nil || c.downgraded {
+		return c.send(request, given)
+	}
+	authorization, err := credentials(ctx, u, false)
 	if err != nil {
-		return nil, failure(ctx, r.URL.Host, fmt.Errorf("no login: %w", err))
+		return nil, connectionError(u.Host, fmt.Errorf("no credentials: %w", err))
 	}
-	response, err := c.exchange(ctx, r, login)
+	response, err := c.send(request, authorization)
 	if err != nil || response.StatusCode != http.StatusUnauthorized {
 		return response, err
 	}
-	renewed, err := c.Login(ctx, r.URL, true)
-	if err == nil && (renewed == "" || renewed == login) {
+	renewed, err := credentials(ctx, u, true)
+	if err == nil && (renewed == "" || renewed == authorization) {
 		return response, nil
 	}
 	response.Body.Close()
 	if err != nil {
-		return nil, failure(ctx, r.URL.Host, fmt.Errorf("no new login after a 401: %w", err))
+		return nil, connectionError(u.Host, fmt.Errorf("no new credentials after a 401: %w", err))
 	}
-	return c.exchange(ctx, r, renewed)
+	return c.send(request, renewed)
 }
 
-// exchange makes one connection, for one request.
-func (c *Client) exchange(ctx context.Context, r Request, login string) (*http.Response, error) {
-	target := *r.URL
-	target.User, target.RawQuery = nil, strings.ReplaceAll(target.RawQuery, " ", "%20")
-	request := &http.Request{Method: cmp.Or(r.Method, http.MethodGet), URL: &target, Header: r.Header.Clone(), Close: true}
-	if len(r.Body) > 0 {
-		request.Body, request.ContentLength = io.NopCloser(bytes.NewReader(r.Body)), int64(len(r.Body))
+// send adds the headers that every request has, and sends the request.
+func (c *call) send(original *http.Request, authorization string) (*http.Response, error) {
+	request := original.Clone(original.Context())
+	request.URL.User, request.URL.RawQuery = nil, strings.ReplaceAll(request.URL.RawQuery, " ", "%20")
+	if authorization != "" {
+		request.Header.Set("Authorization", authorization)
 	}
-	if login != "" {
-		request.Header.Set("Authorization", login)
-	}
-	request.Header.Set("User-Agent", c.UserAgent)
+	request.Header.Set("User-Agent", c.client.UserAgent)
 	request.Header.Set("Accept-Encoding", "identity")
-
-	link, err := c.connect(ctx, &target)
-	if err != nil {
-		return nil, err
+	for _, values := range request.Header {
+		for i := range values {
+			values[i] = strings.TrimSpace(values[i]) // a token that was read from a file often ends in a newline
+		}
 	}
-	response, err := link.roundTrip(request)
-	if err != nil {
-		link.close()
-		return nil, err
-	}
-	response.Body = &body{link, response.Body}
-	return response, nil
+	return c.client.roundTrip(request, c.hold)
 }
 
 // Basic returns the Authorization header for a name and a password.
@@ -172,8 +203,8 @@ func Basic(username, password string) string {
 	return "Basic " + base64.StdEncoding.EncodeToString([]byte(username+":"+password))
 }
 
-// UserLogin returns the Authorization header for the login in a URL, or "".
-func UserLogin(u *url.URL) string {
+// URLCredentials returns the Authorization header for the user name and password in a URL, or "".
+func URLCredentials(u *url.URL) string {
 	if u.User == nil {
 		return ""
 	}

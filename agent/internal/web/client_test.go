@@ -67,7 +67,8 @@ func echo(w http.ResponseWriter, r *http.Request) {
 		return
 	}
 	body, _ := io.ReadAll(r.Body)
-	fmt.Fprintf(w, "%s login=%s body=%s", r.Method, r.Header.Get("Authorization"), body)
+	fmt.Fprintf(w, "%s auth=%s body=%s", r.Method, r.Header.Get("Authorization"), body)
+	fmt.Fprint(w, r.Referer()) // it would show the query of the URL before
 	if r.TLS != nil {
 		fmt.Fprintf(w, " certificates=%d", len(r.TLS.PeerCertificates))
 	}
@@ -89,7 +90,7 @@ func ask(ctx context.Context, c *Client, location string, r Request) (string, er
 	return string(body), err
 }
 
-func wantAnswer(t *testing.T, c *Client, location string, r Request, want string) {
+func wantBody(t *testing.T, c *Client, location string, r Request, want string) {
 	t.Helper()
 	if got, err := ask(t.Context(), c, location, r); got != want || err != nil {
 		t.Errorf("%s: got %q, %v; want %q", location, got, err, want)
@@ -105,38 +106,81 @@ func wantError(t *testing.T, c *Client, location, want string, temporary bool) {
 	}
 }
 
-func TestLoginStaysAtItsOrigin(t *testing.T) {
+func TestCredentialsStayAtTheirOrigin(t *testing.T) {
 	own, other := serve(t, echo).URL, serve(t, echo).URL
 	r := Request{Method: http.MethodPut, Header: http.Header{"Authorization": {"Token t"}}, Body: []byte("{}")}
-	wantAnswer(t, newClient(), own+"/a b?c d", r, "PUT login=Token t body={}")
-	wantAnswer(t, newClient(), via(own, own), r, "PUT login=Token t body={}")
-	wantAnswer(t, newClient(), via(own, other), r, "PUT login= body={}")
-	wantAnswer(t, newClient(), via(own, via(other, own)), r, "PUT login=Token t body={}")
-	wantAnswer(t, newClient(), via(own, own)+"&status=303", r, "GET login=Token t body=")
+	wantBody(t, newClient(), own+"/a b?c d", r, "PUT auth=Token t body={}")
+	wantBody(t, newClient(), via(own, own), r, "PUT auth=Token t body={}")
+	wantBody(t, newClient(), via(own, other), r, "PUT auth= body={}")
+	wantBody(t, newClient(), via(own, via(other, own)), r, "PUT auth=Token t body={}")
+	wantBody(t, newClient(), via(own, own)+"&status=303", r, "GET auth=Token t body=")
+	wantBody(t, newClient(), via(own, via(own, own)+"&status=307"), r, "PUT auth=Token t body={}")
+	wantBody(t, newClient(), via(own, via(own, own)+"&status=307")+"&status=303", r, "GET auth=Token t body=")
 
 	named := strings.Replace(own, "//", "//u:p@", 1)
-	wantAnswer(t, newClient(), via(named, own), Request{}, "GET login=Basic dTpw body=")
-	wantAnswer(t, newClient(), via(named, other), Request{}, "GET login= body=")
+	wantBody(t, newClient(), via(named, own), Request{}, "GET auth=Basic dTpw body=")
+	wantBody(t, newClient(), via(named, other), Request{}, "GET auth= body=")
 }
 
-func TestLoginIsRenewedOnce(t *testing.T) {
+func TestCredentialsAreRenewedOnce(t *testing.T) {
 	server := serve(t, func(w http.ResponseWriter, r *http.Request) {
 		if r.Header.Get("Authorization") != "fresh" {
 			w.WriteHeader(http.StatusUnauthorized)
 		}
 	})
 	c, renewed, asked := newClient(), "fresh", 0
-	c.Login = func(_ context.Context, _ *url.URL, refused bool) (string, error) {
+	c.Credentials = func(_ context.Context, _ *url.URL, refused bool) (string, error) {
 		if asked++; refused {
 			return renewed, nil
 		}
 		return "stale", nil
 	}
-	wantAnswer(t, c, server.URL, Request{}, "")
+	wantBody(t, c, server.URL, Request{}, "")
 	renewed = "also stale"
 	wantError(t, c, server.URL, "answered 401 Unauthorized", false)
 	if asked != 4 {
 		t.Errorf("asked %d times for two requests, want 4", asked)
+	}
+}
+
+func TestHeaderValues(t *testing.T) {
+	server, c, token := serve(t, echo), newClient(), "Bearer t\n"
+	c.Credentials = func(context.Context, *url.URL, bool) (string, error) { return token, nil }
+	wantBody(t, c, server.URL, Request{}, "GET auth=Bearer t body=")
+	token = "Bearer secret\r\nX: y"
+	wantError(t, c, server.URL, "Authorization", false)
+}
+
+func TestCheckURLSeesEachRedirect(t *testing.T) {
+	own := serve(t, echo).URL
+	other := serve(t, func(http.ResponseWriter, *http.Request) { t.Error("the refused server got a request") }).URL
+	c := newClient()
+	c.CheckURL = func(_ context.Context, u *url.URL) error {
+		if !strings.HasSuffix(own, u.Host) {
+			return errors.New("not allowed")
+		}
+		return nil
+	}
+	wantError(t, c, via(own, other), "not allowed", false)
+	wantError(t, c, via(own, strings.Replace(other, "//", "//u@", 1)), "not allowed", false)
+}
+
+func TestCompressedBodyIsLeftAsItIs(t *testing.T) {
+	server := serve(t, func(w http.ResponseWriter, r *http.Request) {
+		w.Header().Set("Content-Encoding", "gzip")
+		fmt.Fprint(w, r.Header.Get("Accept-Encoding"))
+	})
+	wantBody(t, newClient(), server.URL, Request{}, "identity")
+}
+
+func TestEarlyRefusalOfALargeBody(t *testing.T) {
+	location := serveRaw(t, func(conn net.Conn, _ *http.Request) { fmt.Fprint(conn, "HTTP/1.1 413 Too Large\r\n\r\n") })
+	large := Request{Method: http.MethodPut, Body: make([]byte, 4<<20)}
+	for range 20 {
+		_, err := ask(t.Context(), newClient(), location, large)
+		if e, ok := errors.AsType[*Error](err); !ok || e.Status != http.StatusRequestEntityTooLarge {
+			t.Fatalf("got %v, want the server's status", err)
+		}
 	}
 }
 
@@ -146,19 +190,19 @@ func TestTLS(t *testing.T) {
 	c := newClient()
 	c.Connection = trusting{server: own}
 	c.ShowCertificate = func(u *url.URL) bool { return strings.HasSuffix(own.URL, u.Host) }
-	wantAnswer(t, c, own.URL, Request{}, "GET login= body= certificates=1")
-	wantAnswer(t, c, via(own.URL, other.URL), Request{}, "GET login= body= certificates=0")
+	wantBody(t, c, own.URL, Request{}, "GET auth= body= certificates=1")
+	wantBody(t, c, via(own.URL, other.URL), Request{}, "GET auth= body= certificates=0")
 	wantError(t, c, strings.Replace(plain.URL, "http", "https", 1), "TLS", false)
 	wantError(t, c, via(own.URL, plain.URL), "from https to plain http", false)
-	c.Login = func(context.Context, *url.URL, bool) (string, error) { return "secret", nil }
-	wantAnswer(t, c, via(own.URL, plain.URL), Request{Verified: true}, "GET login= body=")
+	c.Credentials = func(context.Context, *url.URL, bool) (string, error) { return "secret", nil }
+	wantBody(t, c, via(own.URL, plain.URL), Request{Verified: true}, "GET auth= body=")
 }
 
-func TestOddAnswers(t *testing.T) {
+func TestOddResponses(t *testing.T) {
 	const ok = "HTTP/1.1 200 OK\r\n"
 	for _, c := range []struct {
-		answer, want string
-		temporary    bool
+		response, want string
+		temporary      bool
 	}{
 		{"", "closed early", true},
 		{ok + "Content-Length: 9\r\n\r\nshort", "closed early", true},
@@ -169,11 +213,13 @@ func TestOddAnswers(t *testing.T) {
 		{"HTTP/1.1 103 Early Hints\r\n\r\nHTTP/1.1 502 secret\r\n\r\n", "answered 502", true},
 		{ok + strings.Repeat("X: y\r\n", 20_000), "longer than 64 KiB", false},
 		{strings.Repeat("HTTP/1.1 100 Continue\r\n\r\n", 5000), "longer than 64 KiB", false},
+		{"HTTP/1.1 101 Switching Protocols\r\nConnection: Upgrade\r\nUpgrade: secret\r\n\r\n", "answered 101", false},
+		{"HTTP/1.1 302 Found\r\n\r\n", "answered 302", false},
 		{"HTTP/1.1 302 Found\r\nLocation: /?secret\r\n\r\n", "more than 10 redirects", false},
 		{"HTTP/1.1 302 Found\r\nLocation: file:///secret\r\n\r\n", "not http://", false},
 		{"HTTP/1.1 302 Found\r\nLocation: /%zz?secret\r\n\r\n", "not a URL", false},
 	} {
-		location := serveRaw(t, func(conn net.Conn, _ *http.Request) { fmt.Fprint(conn, c.answer) })
+		location := serveRaw(t, func(conn net.Conn, _ *http.Request) { fmt.Fprint(conn, c.response) })
 		wantError(t, newClient(), strings.Replace(location, "//", "//u:secret@", 1)+"/secret?secret", c.want, c.temporary)
 	}
 }
@@ -185,7 +231,7 @@ func TestSilenceAndCancellation(t *testing.T) {
 			_, _ = io.Copy(io.Discard, conn)
 		})
 		c := newClient()
-		c.IdleTimeout = 50 * time.Millisecond
+		c.StallLimit = 50 * time.Millisecond
 		wantError(t, c, location, "silent for 50ms", true)
 
 		cause := errors.New("paused")
@@ -194,15 +240,6 @@ func TestSilenceAndCancellation(t *testing.T) {
 			t.Errorf("got %v, want the context's cause", err)
 		}
 		cancel()
-	}
-}
-
-func TestWriteToADeadPeer(t *testing.T) {
-	near, far := net.Pipe()
-	defer near.Close()
-	go func() { _, _ = far.Read(make([]byte, 3)) }()
-	if n, err := (idleConn{near, 200 * time.Millisecond}).Write([]byte("request")); n != 3 || !errors.Is(err, silence(200*time.Millisecond)) {
-		t.Errorf("got %d, %v; want 3 bytes and silence", n, err)
 	}
 }
 
@@ -222,29 +259,35 @@ func TestTunnelThroughATLSProxy(t *testing.T) {
 		_, _ = io.Copy(near, far)
 	})
 	c := &Client{Connection: trusting{server: target}, Proxy: strings.Replace(proxy.URL, "//", "//u:p@", 1)}
-	wantAnswer(t, c, target.URL, Request{Header: http.Header{"Authorization": {"t"}}}, "GET login=t body= certificates=1")
+	wantBody(t, c, target.URL, Request{Header: http.Header{"Authorization": {"t"}}}, "GET auth=t body= certificates=1")
 	c.Proxy = strings.Replace(proxy.URL, "//", "//u:secret@", 1)
 	wantError(t, c, target.URL, "answered 407", false)
 }
 
-func FuzzAnswer(f *testing.F) {
+// piped is a Connection whose server reads one request, sends a fixed response, and closes.
+type piped struct {
+	host.Default
+	response string
+}
+
+func (c piped) Dial(context.Context, host.Service, string) (net.Conn, error) {
+	near, far := net.Pipe()
+	go func() {
+		defer far.Close()
+		_, _ = http.ReadRequest(bufio.NewReader(far))
+		fmt.Fprint(far, c.response)
+	}()
+	return near, nil
+}
+
+func FuzzResponse(f *testing.F) {
 	f.Add("HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n1\r\nx\r\n0\r\n\r\n")
 	f.Add("HTTP/1.1 100 Continue\r\n\r\nHTTP/1.0 503 secret\r\nContent-Length: 1\r\n\r\n")
-	f.Fuzz(func(t *testing.T, answer string) {
-		near, far := net.Pipe()
-		defer near.Close()
-		go func() {
-			defer far.Close()
-			_, _ = http.ReadRequest(bufio.NewReader(far))
-			fmt.Fprint(far, answer)
-		}()
-		l := &link{ctx: t.Context(), name: "h", conn: near}
-		response, err := l.roundTrip(&http.Request{URL: &url.URL{Host: "h"}}) //nolint:bodyclose // the pipe is closed
-		if err == nil {
-			_, err = io.Copy(io.Discard, &body{l, response.Body})
-		}
-		if _, ok := errors.AsType[*Error](err); err != nil && (!ok || strings.Contains(err.Error(), `"`)) {
-			t.Errorf("%v is not an Error, or quotes the answer", err)
+	f.Add("HTTP/1.1 302 Found\r\nLocation: /%zz\r\n\r\n")
+	f.Fuzz(func(t *testing.T, response string) {
+		_, err := ask(t.Context(), &Client{Connection: piped{response: response}, Proxy: "none"}, "http://h", Request{})
+		if e, ok := errors.AsType[*Error](err); err != nil && (!ok || e.Err != nil && strings.Contains(e.Err.Error(), `"`)) {
+			t.Errorf("%v is not an Error, or quotes the response", err)
 		}
 	})
 }

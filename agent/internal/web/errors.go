@@ -1,7 +1,6 @@
 package web
 
 import (
-	"context"
 	"crypto/tls"
 	"crypto/x509"
 	"errors"
@@ -14,21 +13,21 @@ import (
 	"time"
 )
 
-// Error is a failure to get the answer that was wanted. It is safe to log.
+// Error is a failure to get the response that was wanted. It is safe to log.
 type Error struct {
 	Host string
-	// Status is that of the answer. If it is 0, Err says what went wrong.
+	// Status is that of the response. If it is 0, Err says what went wrong.
 	Status int
 	Err    error
 	// Temporary says that the same request may work later.
 	Temporary bool
-	// Wait is how long the server asked to be left alone, or 0. The caller caps it.
-	Wait time.Duration
+	// RetryAfter is the pause that the server asked for, or 0. The caller caps it.
+	RetryAfter time.Duration
 }
 
 func (e *Error) Error() string {
 	if e.Status != 0 {
-		// The server's own words may echo the request.
+		// The server's own status text may echo the request.
 		return strings.TrimSpace(fmt.Sprintf("%s answered %d %s", e.Host, e.Status, http.StatusText(e.Status)))
 	}
 	return e.Host + ": " + e.Err.Error()
@@ -49,7 +48,7 @@ func StatusError(response *http.Response) *Error {
 		e.Temporary = e.Status/100 == 5
 	}
 	if e.Temporary {
-		e.Wait = retryAfter(response.Header, time.Now())
+		e.RetryAfter = retryAfter(response.Header, time.Now())
 	}
 	return e
 }
@@ -75,32 +74,31 @@ func retryAfter(header http.Header, now time.Time) time.Duration {
 	return 0
 }
 
-// failure words an error of a connection. All are temporary, but for a refusal in TLS.
-func failure(ctx context.Context, name string, err error) error {
-	if ctx.Err() != nil {
-		return context.Cause(ctx)
-	}
+// connectionError describes a failed connection. Each failure is temporary, except a refusal in TLS.
+func connectionError(name string, err error) error {
 	e := &Error{Host: name, Err: err, Temporary: true}
 	if invalid, ok := errors.AsType[x509.CertificateInvalidError](err); ok && invalid.Reason == x509.Expired {
-		e.Err, e.Temporary = outOfDate(invalid.Cert, time.Now()), false
+		e.Err, e.Temporary = validityError(invalid.Cert, time.Now()), false
 	} else if _, ok := errors.AsType[*tls.CertificateVerificationError](err); ok {
 		e.Temporary = false
 	} else if _, ok := errors.AsType[tls.RecordHeaderError](err); ok {
 		e.Temporary = false
 	} else if op, ok := errors.AsType[*net.OpError](err); ok && op.Op == "remote error" {
-		// The type of an alert is not exported. The others tell of damage on the way, or of a server in trouble.
+		// The type of an alert is not exported. Other alerts mean damage in transit, or a server in trouble.
 		alert := op.Err.Error()
 		e.Temporary = !strings.Contains(alert, "certificate") && !strings.Contains(alert, "handshake") && !strings.Contains(alert, "version")
-	} else if errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF) {
-		e.Err = ErrCut
+	} else if isEOF(err) {
+		e.Err = ErrClosedEarly
 	}
 	return e
 }
 
-// ErrCut says that an answer stopped before its end.
-var ErrCut = errors.New("the connection was closed early")
+func isEOF(err error) bool { return errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF) }
 
-func outOfDate(cert *x509.Certificate, now time.Time) error {
+// ErrClosedEarly says that a response stopped before its end.
+var ErrClosedEarly = errors.New("the connection was closed early")
+
+func validityError(cert *x509.Certificate, now time.Time) error {
 	what, when := "expired at", cert.NotAfter
 	if now.Before(cert.NotBefore) {
 		what, when = "is not valid until", cert.NotBefore

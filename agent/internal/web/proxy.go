@@ -29,7 +29,7 @@ func proxyFor(setting string, target *url.URL, getenv func(string) string) (*url
 		value = "http://" + value
 	}
 	proxy, err := url.Parse(value)
-	// An unescaped / ? or # in a password would make part of the login read as the host.
+	// An unescaped / ? or # in a password would make part of the credentials read as the host.
 	if err != nil || proxy.Hostname() == "" || proxy.Scheme != "http" && proxy.Scheme != "https" || proxy.User == nil && strings.Contains(value, "@") {
 		return nil, fmt.Errorf("%s must be http://HOST:PORT or https://HOST:PORT", source)
 	}
