@@ -1,6 +1,7 @@
 package opkg
 
 import (
+	"archive/tar"
 	"bufio"
 	"compress/gzip"
 	"errors"
@@ -10,7 +11,6 @@ import (
 	"strconv"
 	"strings"
 
-	"sm-agent/internal/tarx"
 	"sm-agent/plugins/internal/control"
 )
 
@@ -67,7 +67,7 @@ func findInTarGz(r io.Reader, name string) (io.Reader, error) {
 	if err != nil {
 		return nil, err
 	}
-	members := tarx.NewReader(unzipped)
+	members := tar.NewReader(unzipped)
 	for {
 		switch entry, err := members.Next(); {
 		case errors.Is(err, io.ErrUnexpectedEOF):

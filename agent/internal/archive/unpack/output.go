@@ -17,21 +17,21 @@ type output interface {
 	file(name string, attrs attributes, content io.Reader) error
 	symlink(name, target string) error
 	hardLink(name, target string) error
-	// sealDir comes last, since a directory may be read-only.
-	sealDir(name string, attrs attributes) error
+	// finishDir sets the attributes of a directory and syncs it. It comes last, since a directory may be read-only.
+	finishDir(name string, attrs attributes) error
 }
 
-// nowhere is the output of the pass that only checks.
-type nowhere struct{}
+// discard is the output of the pass that only checks.
+type discard struct{}
 
-func (nowhere) mkdir(string) error                       { return nil }
-func (nowhere) file(string, attributes, io.Reader) error { return nil }
-func (nowhere) symlink(string, string) error             { return nil }
-func (nowhere) hardLink(string, string) error            { return nil }
-func (nowhere) sealDir(string, attributes) error         { return nil }
+func (discard) mkdir(string) error                       { return nil }
+func (discard) file(string, attributes, io.Reader) error { return nil }
+func (discard) symlink(string, string) error             { return nil }
+func (discard) hardLink(string, string) error            { return nil }
+func (discard) finishDir(string, attributes) error       { return nil }
 
 // directory writes below root. None of its calls follows a link in the last
-// element of a name; the tree answers for the elements before it.
+// element of a name; the tree checks the elements before it.
 type directory struct {
 	root   string
 	buffer []byte
@@ -101,7 +101,7 @@ func (d *directory) hardLink(name, target string) error {
 	return d.create(name, func(path string) error { return syscall.Link(d.path(target), path) })
 }
 
-func (d *directory) sealDir(name string, attrs attributes) error {
+func (d *directory) finishDir(name string, attrs attributes) error {
 	if err := attrs.set(d.path(name)); err != nil {
 		return err
 	}

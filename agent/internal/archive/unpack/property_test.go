@@ -14,15 +14,15 @@ import (
 	"sm-agent/internal/tartest"
 )
 
-// wantConfined unpacks an archive below some bait, and checks that the bait is
-// untouched and, if the archive was accepted, out of reach.
+// wantConfined unpacks an archive beside other files. It checks that they are
+// untouched and, if the archive was accepted, that nothing in it leads to them.
 func wantConfined(t *testing.T, archive []byte) (accepted bool) {
 	t.Helper()
 	home := tartest.TempDir(t)
 	// Deeper than the generated entries can climb, so that a fault stays in home.
 	parent := home + strings.Repeat("/p", 12)
 	must(t, os.MkdirAll(parent+"/b", 0o755))
-	must(t, os.WriteFile(parent+"/a", []byte("bait"), 0o600))
+	must(t, os.WriteFile(parent+"/a", []byte("outside"), 0o600))
 	before, out := tartest.Describe(t, home), parent+"/out"
 
 	const maxSize = 1 << 16
@@ -31,7 +31,7 @@ func wantConfined(t *testing.T, archive []byte) (accepted bool) {
 		must(t, filepath.Walk(out, func(path string, info fs.FileInfo, err error) error {
 			must(t, err)
 			if info.Mode()&^(fs.ModePerm|fs.ModeDir|fs.ModeSymlink|fs.ModeSticky) != 0 || info.Size() > maxSize || os.SameFile(info, stat(t, parent+"/a")) {
-				t.Errorf("%s is the bait, or has mode %v and size %d", path, info.Mode(), info.Size())
+				t.Errorf("%s is the file outside, or has mode %v and size %d", path, info.Mode(), info.Size())
 			}
 			if end, err := filepath.EvalSymlinks(path); err == nil && !strings.HasPrefix(end+"/", out+"/") {
 				t.Errorf("%s leads to %s", path, end)
@@ -49,8 +49,8 @@ func wantConfined(t *testing.T, archive []byte) (accepted bool) {
 	return accepted
 }
 
-// tangle makes entries from any bytes. They have few names, so that they collide.
-func tangle(choices []byte) entries {
+// collidingEntries makes entries from any bytes. They have few names, so that they collide.
+func collidingEntries(choices []byte) entries {
 	path := func(c byte) string {
 		words := [...]string{"a", "b", ".", ".."}
 		return strings.Join([]string{words[c&3], words[c>>2&3], words[c>>4&3]}[:1+c>>6%3], "/")
@@ -63,7 +63,7 @@ func tangle(choices []byte) entries {
 	return all
 }
 
-func TestTangledArchivesStayConfined(t *testing.T) {
+func TestRandomArchivesStayConfined(t *testing.T) {
 	random := rand.New(rand.NewPCG(3, 4))
 	accepted := 0
 	for round := range 600 {
@@ -73,7 +73,7 @@ func TestTangledArchivesStayConfined(t *testing.T) {
 				choices[i] &^= 0b101010 // a name without dots gets further
 			}
 		}
-		if wantConfined(t, tartest.Tar(t, tangle(choices)...)) {
+		if wantConfined(t, tartest.Tar(t, collidingEntries(choices)...)) {
 			accepted++
 		}
 		if t.Failed() {
@@ -88,7 +88,7 @@ func TestTangledArchivesStayConfined(t *testing.T) {
 func FuzzEntries(f *testing.F) {
 	f.Add([]byte{2, 0, 3, 0, 64, 0})
 	f.Add([]byte{2, 65, 3, 2, 0, 0b10110001})
-	f.Fuzz(func(t *testing.T, choices []byte) { wantConfined(t, tartest.Tar(t, tangle(choices)...)) })
+	f.Fuzz(func(t *testing.T, choices []byte) { wantConfined(t, tartest.Tar(t, collidingEntries(choices)...)) })
 }
 
 // Arbitrary bytes could name any path, so they only get the pass that checks.
@@ -103,7 +103,7 @@ func FuzzBytes(f *testing.F) {
 
 // localOnly fails the test if it is asked to touch a path that is not local.
 type localOnly struct {
-	nowhere
+	discard
 	t *testing.T
 }
 

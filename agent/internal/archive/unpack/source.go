@@ -1,6 +1,7 @@
 package unpack
 
 import (
+	"archive/tar"
 	"bufio"
 	"bytes"
 	"compress/flate"
@@ -10,8 +11,6 @@ import (
 	"fmt"
 	"io"
 	"strings"
-
-	"sm-agent/internal/tarx"
 )
 
 const (
@@ -20,7 +19,7 @@ const (
 	maxPadding = 16 << 20
 )
 
-// otherFormats are the likely mistakes, by their first bytes.
+// otherFormats are the formats that are likely to be given by mistake, with their first bytes.
 var otherFormats = [...]struct{ magic, name string }{
 	{"PK\x03\x04", "a zip archive"},
 	{"\xfd7zXZ", "compressed with xz"},
@@ -39,7 +38,7 @@ type source struct {
 	gzip *gzip.Reader // nil for a plain tar
 }
 
-// openTar tells the format by the content, since a URL need not have an extension.
+// openTar detects the format from the content, since a URL need not have an extension.
 func openTar(ctx context.Context, file io.Reader) (io.Reader, error) {
 	s := &source{ctx: ctx, file: bufio.NewReaderSize(file, bufferSize)}
 	if s.atGzip() {
@@ -49,11 +48,11 @@ func openTar(ctx context.Context, file io.Reader) (io.Reader, error) {
 		}
 	}
 	stream := bufio.NewReader(s)
-	head, err := stream.Peek(512)
+	head, err := stream.Peek(tarBlock)
 	switch {
 	case err != nil && !errors.Is(err, io.EOF):
 		return nil, err
-	case tarx.IsHeader(head):
+	case isTar(head):
 		return stream, nil
 	case isZero(head):
 		return nil, errEmpty
@@ -67,11 +66,11 @@ func openTar(ctx context.Context, file io.Reader) (io.Reader, error) {
 }
 
 func (s *source) atGzip() bool {
-	magic, _ := s.file.Peek(len(gzipMagic)) // the next read meets the error again
+	magic, _ := s.file.Peek(len(gzipMagic)) // the next read returns the error again
 	return string(magic) == gzipMagic
 }
 
-// nextMember starts on one gzip member. Left to itself, package gzip would
+// nextMember starts reading one gzip member. In multistream mode, package gzip would
 // take the zeros that bsdtar writes after the last one for a damaged header.
 func (s *source) nextMember() error {
 	err := s.gzip.Reset(s.file)
@@ -122,13 +121,17 @@ func skipPadding(r io.Reader) error {
 
 func isZero(data []byte) bool { return bytes.Count(data, []byte{0}) == len(data) }
 
-// explain puts the errors of the decoders in the requester's terms.
+// explain rewords the errors of the decoders for the requester.
 func explain(err error) error {
 	_, corrupt := errors.AsType[flate.CorruptInputError](err)
 	switch {
 	case errors.Is(err, io.ErrUnexpectedEOF):
 		return errors.New("the archive is cut short")
-	case corrupt, errors.Is(err, gzip.ErrChecksum), errors.Is(err, gzip.ErrHeader), errors.Is(err, tarx.ErrHeader):
+	case errors.Is(err, tar.ErrHeader):
+		return errors.New("the archive is damaged: a tar header is not valid")
+	case errors.Is(err, tar.ErrFieldTooLong):
+		return errors.New("the archive is damaged: a tar header is longer than the limit of 1 MiB")
+	case corrupt, errors.Is(err, gzip.ErrChecksum), errors.Is(err, gzip.ErrHeader):
 		return fmt.Errorf("the archive is damaged: %w", err)
 	}
 	return err

@@ -1,6 +1,7 @@
 package unpack
 
 import (
+	"archive/tar"
 	"context"
 	"errors"
 	"fmt"
@@ -8,7 +9,6 @@ import (
 	"path"
 	"strings"
 
-	"sm-agent/internal/tarx"
 	"sm-agent/internal/text"
 )
 
@@ -18,9 +18,9 @@ const (
 	// maxPath leaves room for the directory's own path within the kernel's limit.
 	maxPath    = 2048
 	maxElement = 255
-	// maxRemembered bounds the memory for the names of directories and links.
-	maxRemembered = 4 << 20
-	diskBlock     = 4096
+	// maxNameBytes bounds the memory for the names of directories and links.
+	maxNameBytes = 4 << 20
+	diskBlock    = 4096
 )
 
 // attributes are what is kept of an entry's metadata.
@@ -29,10 +29,10 @@ type attributes struct {
 	modTime int64
 }
 
-// implied is for a directory that has no entry. It keeps the time that it has.
+// implied are the attributes of a directory that has no entry. Its time is not set.
 var implied = attributes{mode: 0o755, modTime: -1}
 
-// tree judges each entry before its output gets it. An entry is only ever put
+// tree checks each entry before its output gets it. An entry is only ever put
 // in a directory that the tree has made, and a directory is never replaced, so
 // no write follows a link.
 type tree struct {
@@ -42,22 +42,22 @@ type tree struct {
 	dirs     map[string]attributes
 	symlinks map[string]string
 
-	entries, files, remembered int
-	size, space                int64
+	entries, files, nameBytes int
+	size, space               int64
 }
 
 func newTree(out output, limits Limits) *tree {
 	return &tree{out: out, limits: limits, dirs: map[string]attributes{".": implied}, symlinks: map[string]string{}}
 }
 
-func (t *tree) add(e tarx.Entry, content io.Reader) error {
+func (t *tree) add(e *tar.Header, content io.Reader) error {
 	name, err := localPath(e.Name)
 	if err != nil {
 		return fmt.Errorf("its name %w", err)
 	}
-	// Set-id bits are dropped: the files are the agent's, and that is often root.
-	attrs := attributes{mode: e.Mode & 0o1777, modTime: max(e.ModTime, 0)}
-	if e.Kind == tarx.Directory {
+	// Set-id bits are dropped: the agent's user owns the files, and is often root.
+	attrs := attributes{mode: uint32(e.Mode & 0o1777), modTime: max(e.ModTime.Unix(), 0)}
+	if e.Typeflag == tar.TypeDir {
 		return t.addDir(name, attrs)
 	}
 	if _, isDir := t.dirs[name]; isDir {
@@ -66,24 +66,24 @@ func (t *tree) add(e tarx.Entry, content io.Reader) error {
 	if err := t.makeDirs(path.Dir(name)); err != nil {
 		return err
 	}
-	switch e.Kind {
-	case tarx.File:
-		if err := t.charge(e.Size, 0); err != nil {
+	switch e.Typeflag {
+	case tar.TypeReg:
+		if err := t.countEntry(e.Size, 0); err != nil {
 			return err
 		}
 		t.files++
 		delete(t.symlinks, name)
 		return t.out.file(name, attrs, content)
-	case tarx.Symlink:
-		return t.addSymlink(name, e.Link)
-	case tarx.HardLink:
-		return t.addHardLink(name, e.Link)
-	case tarx.CharDevice, tarx.BlockDevice, tarx.Pipe:
+	case tar.TypeSymlink:
+		return t.addSymlink(name, e.Linkname)
+	case tar.TypeLink:
+		return t.addHardLink(name, e.Linkname)
+	case tar.TypeChar, tar.TypeBlock, tar.TypeFifo:
 		return errors.New("it is a device or a named pipe, which is not allowed")
-	case tarx.Sparse:
+	case tar.TypeGNUSparse:
 		return errors.New("it is stored as a sparse file, which is not supported")
 	}
-	return fmt.Errorf("its tar type %q is not supported", rune(e.Kind))
+	return fmt.Errorf("its tar type %q is not supported", rune(e.Typeflag))
 }
 
 // localPath cleans a path from the top of the archive.
@@ -114,17 +114,17 @@ func checkPath(name string) error {
 	return nil
 }
 
-// charge counts one entry against the limits.
-func (t *tree) charge(size int64, remembered int) error {
+// countEntry counts one entry against the limits.
+func (t *tree) countEntry(size int64, nameBytes int) error {
 	t.entries++
-	t.remembered += remembered
+	t.nameBytes += nameBytes
 	t.size += size
 	t.space += (max(size, 1) + diskBlock - 1) &^ (diskBlock - 1)
 	switch {
 	case t.entries > maxEntries:
 		return fmt.Errorf("the archive has more than the limit of %d entries", maxEntries)
-	case t.remembered > maxRemembered:
-		return fmt.Errorf("the names of the archive's directories and links pass the limit of %s", text.Size(maxRemembered))
+	case t.nameBytes > maxNameBytes:
+		return fmt.Errorf("the names of the archive's directories and links pass the limit of %s", text.Size(maxNameBytes))
 	case t.limits.Size > 0 && t.size > t.limits.Size:
 		return fmt.Errorf("the archive unpacks to more than the limit of %s (archive-max-size)", text.Size(t.limits.Size))
 	case t.space > t.limits.Space:
@@ -135,7 +135,7 @@ func (t *tree) charge(size int64, remembered int) error {
 
 func (t *tree) addDir(name string, attrs attributes) (err error) {
 	if _, known := t.dirs[name]; known {
-		err = t.charge(0, 0)
+		err = t.countEntry(0, 0)
 	} else {
 		err = t.makeDirs(name)
 	}
@@ -143,7 +143,7 @@ func (t *tree) addDir(name string, attrs attributes) (err error) {
 		// The top is often from mktemp -d, whose mode would lock a service out.
 		attrs.mode = implied.mode
 	}
-	attrs.mode |= 0o500 // or it could not be synced
+	attrs.mode |= 0o500 // otherwise it could not be synced
 	t.dirs[name] = attrs
 	return err
 }
@@ -155,7 +155,7 @@ func (t *tree) makeDirs(name string) error {
 	if _, isLink := t.symlinks[name]; isLink {
 		return fmt.Errorf("it would be written through the link %s", text.Quote(name))
 	}
-	if err := t.charge(0, len(name)); err != nil {
+	if err := t.countEntry(0, len(name)); err != nil {
 		return err
 	}
 	if err := t.makeDirs(path.Dir(name)); err != nil {
@@ -169,7 +169,7 @@ func (t *tree) addSymlink(name, target string) error {
 	if err := checkPath(target); err != nil {
 		return fmt.Errorf("its target %s %w", text.Quote(target), err)
 	}
-	if err := t.charge(0, len(name)+len(target)); err != nil {
+	if err := t.countEntry(0, len(name)+len(target)); err != nil {
 		return err
 	}
 	t.symlinks[strings.Clone(name)] = target
@@ -182,12 +182,12 @@ func (t *tree) addHardLink(name, link string) error {
 		return fmt.Errorf("its target %s %w", text.Quote(link), err)
 	}
 	if leadsTo, isLink := t.symlinks[target]; isLink {
-		return t.addSymlink(name, leadsTo) // to be judged in its new place
+		return t.addSymlink(name, leadsTo) // it is checked again in its new place
 	}
 	if _, inDir := t.dirs[path.Dir(target)]; !inDir {
 		return errNoTarget
 	}
-	if err := t.charge(0, 0); err != nil {
+	if err := t.countEntry(0, 0); err != nil {
 		return err
 	}
 	delete(t.symlinks, name)
@@ -209,7 +209,7 @@ func (t *tree) finish(ctx context.Context) error {
 	for name, attrs := range t.dirs {
 		err := context.Cause(ctx)
 		if err == nil {
-			err = t.out.sealDir(name, attrs)
+			err = t.out.finishDir(name, attrs)
 		}
 		if err != nil {
 			return entryError(name, err)
@@ -218,8 +218,8 @@ func (t *tree) finish(ctx context.Context) error {
 	return nil
 }
 
-// staysInside allows ".." only out of a true directory below the top. After a
-// link it would climb from wherever that leads. If every link passes, so does
+// staysInside allows ".." only out of a real directory below the top. After a
+// link, ".." would start from the target of the link. If every link passes, so does
 // every chain of them.
 func (t *tree) staysInside(at, target string) bool {
 	for element := range strings.SplitSeq(target, "/") {

@@ -1,5 +1,5 @@
-// Package unpack turns a .tar.gz or .tar that nobody vouches for into a
-// directory that survives a power cut, and that nothing in it leads out of.
+// Package unpack turns an untrusted .tar.gz or .tar into a directory that
+// survives a power cut. No name or link in the directory leads out of it.
 package unpack
 
 import (
@@ -10,7 +10,6 @@ import (
 	"io/fs"
 	"math"
 
-	"sm-agent/internal/tarx"
 	"sm-agent/internal/text"
 )
 
@@ -31,7 +30,7 @@ type Limits struct {
 // or filled the flash. After an error, the caller removes dir.
 func Into(ctx context.Context, dir string, archive io.ReaderAt, limits Limits) error {
 	// The second pass makes every check again: the file may have changed.
-	for _, out := range []output{nowhere{}, &directory{root: dir, buffer: make([]byte, bufferSize)}} {
+	for _, out := range []output{discard{}, &directory{root: dir, buffer: make([]byte, bufferSize)}} {
 		if err := pass(ctx, io.NewSectionReader(archive, 0, math.MaxInt64), newTree(out, limits)); err != nil {
 			return explain(err)
 		}
@@ -47,8 +46,8 @@ func pass(ctx context.Context, archive io.Reader, t *tree) error {
 	if err != nil {
 		return err
 	}
-	for entries := tarx.NewReader(stream); ; {
-		e, err := entries.Next()
+	for entries := newEntryReader(stream); ; {
+		e, err := entries.next()
 		if errors.Is(err, io.EOF) {
 			break
 		} else if err != nil {

@@ -21,14 +21,14 @@ type entries = []tartest.Entry
 var (
 	file, dir, symlink, hardLink = tartest.File, tartest.Dir, tartest.Symlink, tartest.HardLink
 	must                         = tartest.Must
-	roomy                        = Limits{Space: 1 << 40}
+	largeLimits                  = Limits{Space: 1 << 40}
 )
 
 // unpacked unpacks into a new folder, and returns it.
 func unpacked(t *testing.T, archive []byte) string {
 	t.Helper()
 	out := tartest.TempDir(t) + "/out"
-	must(t, Into(t.Context(), out, bytes.NewReader(archive), roomy))
+	must(t, Into(t.Context(), out, bytes.NewReader(archive), largeLimits))
 	return out
 }
 
@@ -120,10 +120,10 @@ func TestNothingLeavesTheDirectory(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			archive := tartest.Tar(t, c.entries...)
-			wantError(t, Into(t.Context(), home+"/out", bytes.NewReader(archive), roomy), c.reason)
+			wantError(t, Into(t.Context(), home+"/out", bytes.NewReader(archive), largeLimits), c.reason)
 			must(t, os.RemoveAll(home+"/out"))
 			// The pass that writes must hold by itself, since the file may change.
-			wantError(t, pass(t.Context(), bytes.NewReader(archive), newTree(&directory{root: home + "/out"}, roomy)), c.reason)
+			wantError(t, pass(t.Context(), bytes.NewReader(archive), newTree(&directory{root: home + "/out"}, largeLimits)), c.reason)
 			must(t, os.RemoveAll(home+"/out"))
 			wantTree(t, home, "victim 600 safe")
 		})
@@ -135,36 +135,36 @@ func TestLimits(t *testing.T) {
 	must(t, Into(t.Context(), t.TempDir()+"/out", bytes.NewReader(two), Limits{Size: 10, Space: 2 * diskBlock}))
 	wantRefusedEarly(t, two, Limits{Size: 9, Space: 1 << 20}, "9 bytes (archive-max-size)")
 	wantRefusedEarly(t, two, Limits{Space: 2*diskBlock - 1}, "not enough free space")
-	wantRefusedEarly(t, tartest.Tar(t, file(strings.Repeat("a/", 1025)+"a", 0o644, "")), roomy, "limit of 2048 bytes")
-	wantRefusedEarly(t, tartest.Tar(t, file(strings.Repeat("a", 256), 0o644, "")), roomy, "limit of 255 bytes")
+	wantRefusedEarly(t, tartest.Tar(t, file(strings.Repeat("a/", 1025)+"a", 0o644, "")), largeLimits, "limit of 2048 bytes")
+	wantRefusedEarly(t, tartest.Tar(t, file(strings.Repeat("a", 256), 0o644, "")), largeLimits, "limit of 255 bytes")
 
 	var wide, deep entries
 	for i := range maxEntries/10 + 1 {
 		wide = append(wide, file(fmt.Sprint(i, "/a/a/a/a/a/a/a/a/f"), 0o644, ""))
 	}
-	wantRefusedEarly(t, tartest.Tar(t, wide...), roomy, "limit of 100000 entries")
+	wantRefusedEarly(t, tartest.Tar(t, wide...), largeLimits, "limit of 100000 entries")
 	for i := range 5 {
 		deep = append(deep, dir(fmt.Sprint(i, strings.Repeat("/a", 1000)), 0o755))
 	}
-	wantRefusedEarly(t, tartest.Tar(t, deep...), roomy, "limit of 4 MiB")
+	wantRefusedEarly(t, tartest.Tar(t, deep...), largeLimits, "limit of 4 MiB")
 }
 
 func TestDamage(t *testing.T) {
 	plain := tartest.Tar(t, file("a", 0o644, "content"), file("b", 0o644, "more"))
 	zipped := tartest.Gzip(t, plain)
 	for n := len(gzipMagic); n < len(zipped); n++ {
-		wantRefusedEarly(t, zipped[:n], roomy, "cut short")
+		wantRefusedEarly(t, zipped[:n], largeLimits, "cut short")
 	}
-	wantRefusedEarly(t, plain[:1024], roomy, "cut short")
-	wantRefusedEarly(t, tartest.Gzip(t, plain[:1024]), roomy, "cut short")
+	wantRefusedEarly(t, plain[:1024], largeLimits, "cut short")
+	wantRefusedEarly(t, tartest.Gzip(t, plain[:1024]), largeLimits, "cut short")
 	for _, fromEnd := range []int{1, 8} { // the length, and the checksum
 		altered := slices.Clone(zipped)
 		altered[len(altered)-fromEnd] ^= 1
-		wantRefusedEarly(t, altered, roomy, "damaged: gzip: invalid checksum")
+		wantRefusedEarly(t, altered, largeLimits, "damaged: gzip: invalid checksum")
 	}
-	wantRefusedEarly(t, slices.Concat(plain[:1024], []byte("?"), plain[1025:]), roomy, "damaged: a tar header")
-	wantRefusedEarly(t, slices.Concat(zipped, []byte("tail")), roomy, "data after its end")
-	wantRefusedEarly(t, slices.Concat(zipped, zipped), roomy, "data after its end")
+	wantRefusedEarly(t, slices.Concat(plain[:1024], []byte("?"), plain[1025:]), largeLimits, "damaged: a tar header")
+	wantRefusedEarly(t, slices.Concat(zipped, []byte("tail")), largeLimits, "data after its end")
+	wantRefusedEarly(t, slices.Concat(zipped, zipped), largeLimits, "data after its end")
 }
 
 func TestGzipMembersAndPadding(t *testing.T) {
@@ -182,12 +182,12 @@ func TestOtherFormatsAreNamed(t *testing.T) {
 		string(tartest.Gzip(t, tartest.TarGz(t))):  "twice",
 		string(tartest.Gzip(t, []byte("\x7fELF"))): "a bare program",
 	} {
-		wantRefusedEarly(t, []byte(content), roomy, reason)
+		wantRefusedEarly(t, []byte(content), largeLimits, reason)
 	}
 }
 
 func TestStopsWithItsContext(t *testing.T) {
 	ctx, cancel := context.WithCancelCause(t.Context())
 	cancel(errors.New("time is up"))
-	wantError(t, Into(ctx, t.TempDir()+"/out", bytes.NewReader(tartest.TarGz(t, file("a", 0o644, "a"))), roomy), "time is up")
+	wantError(t, Into(ctx, t.TempDir()+"/out", bytes.NewReader(tartest.TarGz(t, file("a", 0o644, "a"))), largeLimits), "time is up")
 }

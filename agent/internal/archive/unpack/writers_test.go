@@ -13,13 +13,13 @@ import (
 // written runs a shell command in dir, and returns what it wrote.
 func written(t *testing.T, dir, script string) []byte {
 	t.Helper()
-	var complaints bytes.Buffer
+	var stderr bytes.Buffer
 	cmd := exec.Command("sh", "-ec", script)
-	cmd.Dir, cmd.Stderr = dir, &complaints
+	cmd.Dir, cmd.Stderr = dir, &stderr
 	cmd.Env = append(os.Environ(), "GIT_CONFIG_GLOBAL=/dev/null", "GIT_CONFIG_NOSYSTEM=1", "GIT_DIR="+t.TempDir(), "GIT_WORK_TREE=.")
 	out, err := cmd.Output()
 	if err != nil {
-		t.Fatalf("%s: %v\n%s", script, err, &complaints)
+		t.Fatalf("%s: %v\n%s", script, err, &stderr)
 	}
 	return out
 }
@@ -49,6 +49,6 @@ func TestSparseFilesAreRefusedByName(t *testing.T) {
 	source := t.TempDir()
 	for _, format := range []string{"gnu", "posix"} {
 		archive := written(t, source, "truncate -s 1M holes; tar --sparse --format="+format+" -czf - holes")
-		wantRefusedEarly(t, archive, roomy, `entry "holes": it is stored as a sparse file`)
+		wantRefusedEarly(t, archive, largeLimits, `entry "holes": it is stored as a sparse file`)
 	}
 }
