@@ -33,7 +33,7 @@ br() { make -C "$buildroot" O="$work/out" BR2_EXTERNAL="$external" "$@" >log 2>&
 run() { br "$@" || fail "make ${*: -1}: $(tail -n 40 log)"; }
 has() { grep -qF -- "$2" "$1" || fail "$1 does not hold: $2"; }
 
-# configure [LINE...] starts afresh from the example, with every program that downloads switched off.
+# configure [LINE...] starts again from the example, with every program that downloads switched off.
 configure() {
 	rm -rf dl out/{.config,host,target,legal-info} out/build/{sm-agent*,*skeleton*}
 	{

@@ -95,7 +95,7 @@ func New(h *host.Host) (agent.Front, error) {
 		types := h.Engine.Types()
 		return types, len(types) > 0
 	}
-	h.Logins = append(h.Logins, f.tokens.login)
+	h.Logins = append(h.Logins, f.tokens.credentials)
 	return link, nil
 }
 

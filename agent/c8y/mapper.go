@@ -138,7 +138,7 @@ func (m *mapper) addLogins(groups []proto.Group) error {
 			if err != nil || !strings.HasPrefix(u.Scheme, "http") {
 				return errors.New("the url of " + module.Name + " is not http:// or https://")
 			}
-			login, err := m.front.tokens.login(context.Background(), u, false)
+			login, err := m.front.tokens.credentials(context.Background(), u, false)
 			if bearer, ok := strings.CutPrefix(login, "Bearer "); ok {
 				file.Bearer = bearer
 			} else if tenant := m.front.settings.Tenant; login != "" {

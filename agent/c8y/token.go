@@ -26,7 +26,7 @@ const (
 	binaries = "/inventory/binaries/"
 )
 
-// tokens gives the tenant's login to the tenant's own file host, and to no other.
+// tokens gives the tenant's credentials to the tenant's own file host, and to no other.
 type tokens struct {
 	settings *settings.C8y
 	topic    string
@@ -53,8 +53,8 @@ func (t *tokens) receive(message string) {
 	}
 }
 
-// login is a host.Login.
-func (t *tokens) login(ctx context.Context, u *url.URL, refused bool) (string, error) {
+// credentials is a host.Login.
+func (t *tokens) credentials(ctx context.Context, u *url.URL, refused bool) (string, error) {
 	s := t.settings
 	known := false
 	if configured, err := url.Parse(s.HTTP); s.HTTP != "" {
@@ -68,7 +68,7 @@ func (t *tokens) login(ctx context.Context, u *url.URL, refused bool) (string, e
 	}
 
 	switch password := !s.Bridge && s.Tenant.Username != ""; {
-	case password && known: // such a login gets no token
+	case password && known: // a connection with a password gets no token
 		return web.Basic(s.Tenant.Username, s.Tenant.Password), nil
 	case password, !known && !strings.HasPrefix(u.Path, binaries):
 		return "", nil
@@ -78,15 +78,15 @@ func (t *tokens) login(ctx context.Context, u *url.URL, refused bool) (string, e
 		return "", err
 	} else if err != nil {
 		logx.Warnf("%s: %v", name, err)
-	} else if known || names(bearer, u.Hostname()) {
+	} else if known || issuedFor(bearer, u.Hostname()) {
 		return "Bearer " + bearer, nil
 	}
 	return "", nil
 }
 
-// names reports whether a token's claims name a host: the tenant's own, or its
+// issuedFor reports whether a token's claims name a host: the tenant's own, or its
 // alias by tenant id. Another tenant in the same domain is neither.
-func names(bearer, hostname string) bool {
+func issuedFor(bearer, hostname string) bool {
 	parts := strings.Split(bearer, ".")
 	if len(parts) != 3 {
 		return false
@@ -110,7 +110,7 @@ func (t *tokens) get(ctx context.Context, renew bool) (string, error) {
 	if session == nil {
 		return "", errors.New("there is no connection to Cumulocity to ask for a token")
 	}
-	none := errors.New("no token came from Cumulocity; it gives one only to a login by certificate")
+	none := errors.New("no token came from Cumulocity; it gives one only to a device that connects with a certificate")
 	ctx, cancel := context.WithTimeoutCause(ctx, tokenWait, none)
 	defer cancel()
 	for asked := (time.Time{}); t.last.Load() == old; {

@@ -89,7 +89,7 @@ func (t *talk) fetch(ctx context.Context, action int64) (*ddi.Deployment, error)
 	}
 	d, err := ddi.ParseDeployment(body)
 	if err != nil {
-		return nil, t.garbled(err)
+		return nil, t.invalidResponse(err)
 	}
 	return d, nil
 }

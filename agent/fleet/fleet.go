@@ -71,7 +71,7 @@ func New(h *host.Host) (agent.Front, error) {
 	f.loadToken()
 	f.loadFailures()
 	h.Discovery, h.Connection, h.ReportFailure = downloads{f}, downloads{f}, f.reportFailure
-	h.Logins, h.Observers = append(h.Logins, f.login), append(h.Observers, f.observe)
+	h.Logins, h.Observers = append(h.Logins, f.credentials), append(h.Observers, f.observe)
 	return f, nil
 }
 

@@ -97,7 +97,7 @@ func (t *talk) run(ctx context.Context) {
 		failed = 0
 		t.complain(err, reached || overloaded(err))
 		pause := pauses.Next()
-		if asked := askedPause(err); asked > 0 {
+		if asked := retryAfter(err); asked > 0 {
 			pause = asked + rand.N(asked/5+1)
 		} else if answered(err, http.StatusUnauthorized, http.StatusForbidden) {
 			pause = max(pause, refusedPause+rand.N(refusedPause))
@@ -206,7 +206,7 @@ func (t *talk) poll(ctx context.Context, woken <-chan struct{}) (changed bool, e
 	}
 	base, err := ddi.ParseBase(body)
 	if err != nil {
-		return false, t.garbled(err)
+		return false, t.invalidResponse(err)
 	}
 	if !t.up {
 		t.up = true

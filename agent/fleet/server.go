@@ -46,7 +46,7 @@ func (f *front) loadToken() {
 }
 
 // makeToken stores a token before it is used: a server that knew one which the
-// device has lost would shut the device out.
+// device has lost would lock the device out.
 func (f *front) makeToken() error {
 	if f.authorization != "" { // only this goroutine writes it
 		return nil
@@ -77,8 +77,8 @@ func (f *front) discover(ctx context.Context) (servers []*url.URL, err error) {
 	return servers, nil
 }
 
-// fleetOf returns the servers, if u has the origin of one.
-func (f *front) fleetOf(ctx context.Context, u *url.URL) (servers []*url.URL) {
+// serversFor returns the servers, if u has the origin of one.
+func (f *front) serversFor(ctx context.Context, u *url.URL) (servers []*url.URL) {
 	if f.locked(func() { servers = f.servers }); servers == nil {
 		servers, _ = f.discover(ctx) // a download can come before the first poll, which reports the fault
 	}
@@ -91,21 +91,21 @@ func (f *front) fleetOf(ctx context.Context, u *url.URL) (servers []*url.URL) {
 // checkURL keeps requests within the fleet. Leaving out the Authorization header
 // would not be enough, since the provisioning token would follow a redirect.
 func (f *front) checkURL(ctx context.Context, u *url.URL) error {
-	if f.fleetOf(ctx, u) == nil {
+	if f.serversFor(ctx, u) == nil {
 		return errors.New("it is not in fleet-url")
 	}
 	return nil
 }
 
-// login is a host.Login.
-func (f *front) login(ctx context.Context, u *url.URL, _ bool) (authorization string, _ error) {
-	if f.fleetOf(ctx, u) != nil {
+// credentials is a host.Login.
+func (f *front) credentials(ctx context.Context, u *url.URL, _ bool) (authorization string, _ error) {
+	if f.serversFor(ctx, u) != nil {
 		f.locked(func() { authorization = f.authorization })
 	}
 	return authorization, nil
 }
 
-// onServer moves a link of the DDI to a server. It returns any other as it is.
+// onServer moves a link of the DDI to a server. It returns any other link unchanged.
 func onServer(server *url.URL, link string) string {
 	if _, rest, found := strings.Cut(link, ddi.Root); found {
 		return server.String() + ddi.Root + rest
@@ -119,7 +119,7 @@ type downloads struct{ f *front }
 func (d downloads) Endpoints(ctx context.Context, service host.Service, configured string) ([]string, error) {
 	endpoints, err := d.f.discovery.Endpoints(ctx, service, configured)
 	if u, invalid := url.Parse(configured); service == host.Download && invalid == nil {
-		for _, server := range d.f.fleetOf(ctx, u) {
+		for _, server := range d.f.serversFor(ctx, u) {
 			if mirror := onServer(server, configured); !slices.Contains(endpoints, mirror) {
 				endpoints = append(slices.Clip(endpoints), mirror)
 			}
@@ -166,7 +166,7 @@ func (t *talk) at(path string) string {
 func (t *talk) call(ctx context.Context, r request) (http.Header, []byte, error) {
 	u, err := t.server.Parse(r.url)
 	if err != nil {
-		return nil, nil, t.garbled(errors.New("a link is not a URL"))
+		return nil, nil, t.invalidResponse(errors.New("a link is not a URL"))
 	}
 	if r.header == nil {
 		r.header = http.Header{}
@@ -177,7 +177,7 @@ func (t *talk) call(ctx context.Context, r request) (http.Header, []byte, error)
 	client := web.Client{
 		Connection: t.connection, Service: host.Fleet, TLS: settings.TLS{CA: t.settings.CA}, Proxy: t.settings.Proxy,
 		Pool: &t.connections, StallLimit: stallLimit, UserAgent: "sm-agent/" + t.host.Version,
-		CheckURL: t.checkURL, Credentials: t.login,
+		CheckURL: t.checkURL, Credentials: t.credentials,
 	}
 	ctx, cancel := context.WithTimeout(ctx, requestTimeout+r.hold)
 	defer cancel()
@@ -190,7 +190,7 @@ func (t *talk) call(ctx context.Context, r request) (http.Header, []byte, error)
 		_, _ = io.CopyN(io.Discard, response.Body, maxErrorBody) // only to keep the connection
 		return nil, nil, web.StatusError(response)
 	} else if response.Request.Method != r.method {
-		return nil, nil, t.garbled(errors.New("it redirects a report to a page"))
+		return nil, nil, t.invalidResponse(errors.New("it redirects a report to a page"))
 	}
 	body, err := io.ReadAll(io.LimitReader(response.Body, proto.MaxRequestBytes+1))
 	return response.Header, body, err
@@ -202,7 +202,7 @@ func (t *talk) send(ctx context.Context, method, link string, body []byte) error
 	return err
 }
 
-func (t *talk) garbled(err error) error {
+func (t *talk) invalidResponse(err error) error {
 	return &web.Error{Host: t.server.Host, Err: fmt.Errorf("its response is not DDI: %w", err)}
 }
 
@@ -220,8 +220,8 @@ func unacceptable(err error) bool {
 	return answered(err, http.StatusBadRequest, http.StatusRequestEntityTooLarge, http.StatusUnprocessableEntity)
 }
 
-// askedPause returns the pause that the server has asked for in err, or 0.
-func askedPause(err error) time.Duration {
+// retryAfter returns the pause that the server has asked for in err, or 0.
+func retryAfter(err error) time.Duration {
 	if e, ok := errors.AsType[*web.Error](err); ok {
 		return e.RetryAfter
 	}
@@ -230,5 +230,5 @@ func askedPause(err error) time.Duration {
 
 // overloaded reports whether err says that the server is reachable, and wants fewer requests.
 func overloaded(err error) bool {
-	return askedPause(err) > 0 || answered(err, http.StatusTooManyRequests)
+	return retryAfter(err) > 0 || answered(err, http.StatusTooManyRequests)
 }

@@ -143,7 +143,7 @@ func TestReleaseDownloadsPast4GiBOnARM(t *testing.T) {
 	partial, _ := filepath.Glob(d.Agent.StateDir + "/downloads/*/*/image") // the pattern is valid
 	rig.Check(t, os.Truncate(partial[0], file.zeros))
 	d.Start()
-	// The agent first reads all that it has, which under emulation can outlast the rig's patience.
+	// The agent first reads all that it has, which under emulation can take longer than the rig's time-out.
 	for end := time.Now().Add(5 * time.Minute); d.Agent.Running() && time.Now().Before(end); time.Sleep(50 * time.Millisecond) {
 		if !strings.HasSuffix(d.Statuses(rig.Update, 2), "executing") {
 			break

@@ -251,12 +251,12 @@ func TestDownloadOnASmallDisk(t *testing.T) {
 
 	content := payload(600_000)
 	wantFailure(t, d.Download(10, rig.NewWeb(t, inTurn(stopping(content, 500_000, false), answering(404))).URL, nil), "404")
-	want(t, "bytes kept as a spare", downloaded(d), 500_000)
+	want(t, "bytes kept for another try", downloaded(d), 500_000)
 	wantHandedOver(t, d.Download(11, rig.NewWeb(t, offering(content)).URL, nil), plugin, content)
 	want(t, "bytes kept once space was needed", downloaded(d), 0)
 }
 
-func TestDownloadSparesAreBounded(t *testing.T) {
+func TestDownloadKeptFilesAreBounded(t *testing.T) {
 	d, _ := prepared(t)
 	d.Agent.Set("partial-max-size", "250kB")
 	start(d)

@@ -12,8 +12,8 @@ import (
 	"sm-agent/test/rig"
 )
 
-// logins returns the Authorization of each GET.
-func logins(web *rig.Web) string {
+// credentialsSeen returns the Authorization of each GET.
+func credentialsSeen(web *rig.Web) string {
 	var all []string
 	for _, v := range web.Visits() {
 		if v.Method == http.MethodGet {
@@ -36,7 +36,7 @@ func wantSecretsKept(t *testing.T, d *rig.Device, secrets ...string) {
 	}
 }
 
-func TestDownloadLoginsReachOnlyTheirHost(t *testing.T) {
+func TestDownloadCredentialsReachOnlyTheirHost(t *testing.T) {
 	d, plugin := prepared(t)
 	second := rig.NewWeb(t, offering("file"))
 	first := rig.NewWeb(t, answering(http.StatusFound, "Location", second.URL+"/a?key=hunter2"))
@@ -55,18 +55,18 @@ func TestDownloadLoginsReachOnlyTheirHost(t *testing.T) {
 	wantHandedOver(t, d.Download(2, first.URL, rig.Fields{"auth": rig.Fields{"bearer": "hunter2"}}), plugin, "file")
 	wantHandedOver(t, d.Download(3, first.URL, rig.Fields{"auth": rig.Fields{"username": "u", "password": "hunter2"}}), plugin, "file")
 	wantHandedOver(t, d.Download(4, "http://v:hunter2@"+first.Host, nil), plugin, "file")
-	want(t, "logins at the first", logins(first), "Bearer hunter2-set, Bearer hunter2, Basic dTpodW50ZXIy, Basic djpodW50ZXIy")
+	want(t, "credentials at the first", credentialsSeen(first), "Bearer hunter2-set, Bearer hunter2, Basic dTpodW50ZXIy, Basic djpodW50ZXIy")
 	for _, v := range second.Visits() {
 		want(t, "what the second saw", v.Header.Get("Authorization")+v.Header.Get("Referer"), "")
 	}
 
 	other := rig.NewWeb(t, answering(http.StatusUnauthorized))
 	wantFailure(t, d.Download(5, other.URL+"/?key=hunter2", nil), "401", "download-host is for another port")
-	want(t, "logins at another port", logins(other), "")
+	want(t, "credentials at another port", credentialsSeen(other), "")
 	wantSecretsKept(t, d, "hunter2", "dTpodW50ZXIy", "djpodW50ZXIy")
 }
 
-func TestDownloadWithABasicLoginFromTheSettings(t *testing.T) {
+func TestDownloadWithBasicCredentialsFromTheSettings(t *testing.T) {
 	d, plugin := prepared(t)
 	content := payload(200_000)
 	web := rig.NewWeb(t, inTurn(stopping(content, 100_000, false), offering(content), answering(http.StatusUnauthorized)))
@@ -79,7 +79,7 @@ func TestDownloadWithABasicLoginFromTheSettings(t *testing.T) {
 	r := d.Download(2, web.URL+"/b", nil)
 	wantFailure(t, r, "401", web.Host)
 	wantNoText(t, "the response", r.Text, "hunter2")
-	want(t, "logins", logins(web), "Basic dTpodW50ZXIy, Basic dTpodW50ZXIy, Basic dTpodW50ZXIy")
+	want(t, "logins", credentialsSeen(web), "Basic dTpodW50ZXIy, Basic dTpodW50ZXIy, Basic dTpodW50ZXIy")
 	wantSecretsKept(t, d, "hunter2", "dTpodW50ZXIy")
 }
 
@@ -126,7 +126,7 @@ func TestDownloadWithAWrongClock(t *testing.T) {
 	}
 }
 
-// newWebProxy takes the login u:p. It answers plain requests itself, and leads every tunnel to target.
+// newWebProxy takes the credentials u:p. It answers plain requests itself, and leads every tunnel to target.
 func newWebProxy(t *testing.T, target *rig.Web) *rig.Web {
 	return rig.NewWeb(t, func(w http.ResponseWriter, r *http.Request) {
 		if r.Header.Get("Proxy-Authorization") != "Basic dTpw" {
@@ -161,12 +161,12 @@ func TestDownloadThroughAProxy(t *testing.T) {
 	wantHandedOver(t, d.Download(1, "http://files.test/a?b", nil), plugin, "proxied http://files.test/a?b")
 	wantHandedOver(t, d.Download(2, "https://files.test/a", rig.Fields{"auth": rig.Fields{"bearer": "t"}}), plugin, "secure")
 	wantHandedOver(t, d.Download(3, local.URL, nil), plugin, "direct")
-	want(t, "logins at the server", logins(secure), "Bearer t")
+	want(t, "credentials at the server", credentialsSeen(secure), "Bearer t")
 	for _, v := range proxy.Visits() {
-		want(t, "the server's login at the proxy", v.Header.Get("Authorization"), "")
+		want(t, "the server's credentials at the proxy", v.Header.Get("Authorization"), "")
 	}
 	for _, v := range secure.Visits() {
-		want(t, "the proxy's login at the server", v.Header.Get("Proxy-Authorization"), "")
+		want(t, "the proxy's credentials at the server", v.Header.Get("Proxy-Authorization"), "")
 	}
 
 	d.Agent.Stop()

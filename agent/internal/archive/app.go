@@ -15,14 +15,14 @@ import (
 
 // What an application's directory holds beside its versions. The links are the
 // whole record of a change. Each step of one is a single rename or unlink, so
-// that going back, and removing, need no free space.
+// that a rollback and a removal need no free space.
 //
 //	                current  previous  trial
-//	at rest         old
+//	idle            old
 //	unpacked        old      old       new
-//	on trial        new      old       new     going back renames previous to current
-//	gone back       old                new     new is to be deleted
-//	proven          new      old               old is to be deleted
+//	on trial        new      old       new     a rollback renames previous to current
+//	rolled back     old                new     new is to be deleted
+//	committed       new      old               old is to be deleted
 //	removed                  old               old is to be deleted
 const (
 	currentLink  = "current"
@@ -30,11 +30,11 @@ const (
 	trialLink    = ".sm-trial"
 	// nextLink is only there to be renamed to current.
 	nextLink = ".sm-next"
-	// workDir is a version half unpacked or half deleted. Any other is whole.
+	// workDir is a version half unpacked or half deleted. Every other version is whole.
 	workDir = ".sm-work"
 )
 
-var errForeign = errors.New("is not a link to a directory beside it, so it is left alone")
+var errUnmanaged = errors.New("is not a link to a directory beside it, so it is left alone")
 
 // app is the directory of one application. It need not exist.
 type app struct {
@@ -46,8 +46,8 @@ type links struct {
 	current, previous, trial string
 }
 
-// proven returns the directory that stays if the agent is stopped now.
-func (l links) proven() string {
+// committed returns the directory that stays if the agent is stopped now.
+func (l links) committed() string {
 	if l.trial != "" && l.current == l.trial {
 		return l.previous
 	}
@@ -73,7 +73,7 @@ func (a app) readLink(name string) (string, error) {
 	}
 	target = strings.TrimPrefix(filepath.Clean(target), a.dir+"/")
 	if target[0] == '.' || target == currentLink || strings.Contains(target, "/") {
-		return "", fmt.Errorf("%s %w", a.path(name), errForeign)
+		return "", fmt.Errorf("%s %w", a.path(name), errUnmanaged)
 	}
 	return target, nil
 }
@@ -89,8 +89,8 @@ func (a app) links() (l links, err error) {
 	return l, err
 }
 
-// installed returns the directory of the proven version, or "". It only reads,
-// and another process may be making a change, so it looks until it has seen the
+// installed returns the directory of the committed version, or "". It only reads,
+// and another process may be making a change, so it reads until it has seen the
 // same links twice.
 func (a app) installed() (string, error) {
 	var last links
@@ -100,7 +100,7 @@ func (a app) installed() (string, error) {
 		if err != nil || !first && l == last {
 			return dir, err
 		}
-		if last, dir = l, l.proven(); !a.has(dir) {
+		if last, dir = l, l.committed(); !a.has(dir) {
 			dir = ""
 		}
 	}
@@ -116,7 +116,7 @@ func (a app) freeName(version, current string) string {
 	return name
 }
 
-// beginTrial records the way back, and makes the unpacked work current as dir.
+// beginTrial records the old version for a rollback, and makes the unpacked version current as dir.
 func (a app) beginTrial(old, dir string) error {
 	for _, link := range [][2]string{{previousLink, old}, {trialLink, dir}, {nextLink, dir}} {
 		if link[1] == "" {
@@ -138,7 +138,7 @@ func (a app) beginTrial(old, dir string) error {
 func (a app) rename(from, to string) error { return durable.Rename(a.path(from), a.path(to)) }
 
 func (a app) unlink(name string) error {
-	if !a.has(name) { // on a read-only disk, even that would be an error
+	if !a.has(name) { // on a read-only disk, removing a missing file is an error too
 		return nil
 	}
 	return durable.Remove(a.path(name))
@@ -164,8 +164,8 @@ func (a app) clearWork() error {
 	return os.RemoveAll(work)
 }
 
-// makeWritable lets a user other than root empty read-only directories. What it
-// fails to do shows in the removal.
+// makeWritable lets a user other than root empty read-only directories. It ignores
+// errors, since the removal then reports them.
 func makeWritable(dir string) {
 	if info, err := os.Lstat(dir); err != nil || !info.IsDir() {
 		return
@@ -183,7 +183,7 @@ func makeWritable(dir string) {
 // narrow: an application may run as another user.
 func makeDir(dir string) error {
 	if _, err := os.Stat(dir); !errors.Is(err, fs.ErrNotExist) {
-		return durable.MkdirAll(dir) // which says why it is no directory
+		return durable.MkdirAll(dir) // it reports why dir is not a directory
 	}
 	if err := makeDir(filepath.Dir(dir)); err != nil {
 		return err

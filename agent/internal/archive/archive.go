@@ -41,7 +41,7 @@ func (p *Plugin) app(name string) app {
 	return app{name: name, dir: filepath.Join(p.settings.Dir, escape(name))}
 }
 
-// apps returns what may be an application: all that a request could name.
+// apps returns each entry of archive-dir that a request could name as an application.
 func (p *Plugin) apps() ([]app, error) {
 	entries, err := os.ReadDir(p.settings.Dir)
 	if err != nil && !errors.Is(err, fs.ErrNotExist) {
@@ -56,7 +56,7 @@ func (p *Plugin) apps() ([]app, error) {
 	return apps, nil
 }
 
-// List gives the proven version of each application. It writes nothing and
+// List gives the committed version of each application. It writes nothing and
 // needs no lock.
 func (p *Plugin) List(_ context.Context, _ plugins.Call, add func(name, version []byte) error) error {
 	apps, err := p.apps()
@@ -68,20 +68,20 @@ func (p *Plugin) List(_ context.Context, _ plugins.Call, add func(name, version 
 		if err == nil && dir != "" {
 			err = add([]byte(a.name), []byte(versionIn(dir)))
 		}
-		if err != nil && !errors.Is(err, errForeign) {
+		if err != nil && !errors.Is(err, errUnmanaged) {
 			return err
 		}
 	}
 	return nil
 }
 
-// Recover ends each change that was interrupted.
-func (p *Plugin) Recover(ctx context.Context) error { return p.settleAll(ctx, io.Discard) }
+// Recover finishes or undoes each change that was interrupted.
+func (p *Plugin) Recover(ctx context.Context) error { return p.recoverAll(ctx, io.Discard) }
 
-// Prepare recovers too, which frees space. An application that cannot be mended
-// does not hold up the others; a change to it meets the error again.
+// Prepare recovers too, which frees space. An application that cannot be recovered
+// does not hold up the others; a change to it fails with the same error.
 func (p *Plugin) Prepare(ctx context.Context, call plugins.Call) error {
-	if err := p.settleAll(ctx, call.Log); err != nil {
+	if err := p.recoverAll(ctx, call.Log); err != nil {
 		warn(call.Log, err)
 	}
 	return nil
@@ -90,7 +90,7 @@ func (p *Plugin) Prepare(ctx context.Context, call plugins.Call) error {
 // Apply implements plugins.Plugin.
 func (p *Plugin) Apply(ctx context.Context, call plugins.Call, c plugins.Change) error {
 	j := job{app: p.app(c.Name), settings: &p.settings, log: call.Log}
-	if err := j.resume(ctx); err != nil {
+	if err := j.recoverChange(ctx); err != nil {
 		return err
 	}
 	if c.Action == proto.Remove {
@@ -102,28 +102,28 @@ func (p *Plugin) Apply(ctx context.Context, call plugins.Call, c plugins.Change)
 // Finalize has nothing to do, since each change is complete in itself.
 func (*Plugin) Finalize(context.Context, plugins.Call) error { return nil }
 
-func (p *Plugin) settleAll(ctx context.Context, log io.Writer) error {
+func (p *Plugin) recoverAll(ctx context.Context, log io.Writer) error {
 	apps, failure := p.apps()
 	for _, a := range apps {
 		if ctx.Err() != nil {
 			return context.Cause(ctx)
 		}
 		j := job{app: a, settings: &p.settings, log: log}
-		if err := j.resume(ctx); err != nil && !errors.Is(err, errForeign) {
-			failure = also(failure, fmt.Errorf("%s: %w", a.name, err))
+		if err := j.recoverChange(ctx); err != nil && !errors.Is(err, errUnmanaged) {
+			failure = joinErrors(failure, fmt.Errorf("%s: %w", a.name, err))
 		}
 	}
 	return failure
 }
 
-// warn tells of a fault that does not change the outcome.
+// warn logs a fault that does not change the outcome.
 func warn(log io.Writer, err error) {
 	fmt.Fprintln(log, err)
 	logx.Warnf("%s: %v", Type, err)
 }
 
-// also joins two failures. Either may be nil.
-func also(first, second error) error {
+// joinErrors joins two errors on one line. Either may be nil.
+func joinErrors(first, second error) error {
 	switch {
 	case first == nil:
 		return second

@@ -60,7 +60,7 @@ func TestInstallWithoutAFile(t *testing.T) {
 		return r.apply(plugins.Change{Action: proto.Install, Name: "app", Version: version})
 	}
 	r.wantError(bare(""), "needs a url")
-	r.lay("app/1", "app/current>1")
+	r.create("app/1", "app/current>1")
 	must(t, errors.Join(bare(""), bare("1")))
 	r.wantError(bare("latest"), "needs a url")
 	r.wantCalls()
@@ -73,7 +73,7 @@ func TestBadArchiveChangesNothing(t *testing.T) {
 	must(t, os.WriteFile(c.File, tartest.TarGz(t, tartest.File("a", 0o644, ""), tartest.File("a/b", 0o644, "")), 0o600))
 	r.wantError(r.apply(c), `entry "a/b"`)
 	r.wantNothing()
-	r.lay("app/1", "app/current>1")
+	r.create("app/1", "app/current>1")
 	r.wantError(r.apply(c), `entry "a/b"`)
 	r.settings.MaxSize = 3
 	r.wantError(r.install("app", "2", "four"), "archive-max-size")
@@ -94,7 +94,7 @@ func TestFailedHealthSwitchesBack(t *testing.T) {
 	r.wantError(r.install("app", "1", "x"), "archive-health-timeout", "nothing is left installed")
 	r.wantNothing()
 	r.wantCalls("install app=1", "remove app=1")
-	r.lay("app/1", "app/current>1")
+	r.create("app/1", "app/current>1")
 	r.onActivate("test ../current -ef .")
 	for _, version := range []string{"2", "1"} {
 		err := r.install("app", version, "x")
@@ -110,7 +110,7 @@ func TestFailedHealthSwitchesBack(t *testing.T) {
 
 func TestFailedActivation(t *testing.T) {
 	r := newRig(t)
-	r.lay("app/1", "app/current>1")
+	r.create("app/1", "app/current>1")
 	r.onActivate(`echo "no $SM_APP_VERSION" >&2; exit 1`)
 	r.wantError(r.install("app", "2", "x"), `failed to install it: no 2; switched back to version "1"; also, archive-activate failed to restore it: no 1`)
 	r.wantOnly("1", "1")
@@ -120,7 +120,7 @@ func TestFailedActivation(t *testing.T) {
 
 // startTrial returns once version 2 is in a health check that does not end.
 func (r *rig) startTrial() (stop func() error) {
-	r.lay("app/1", "app/current>1")
+	r.create("app/1", "app/current>1")
 	r.settings.Health = shell(`: >"` + r.home + `/checking"; exec sleep 60`)
 	ctx, cancel := context.WithCancelCause(r.t.Context())
 	c, done := r.change("app", "2", "x"), make(chan error, 1)
@@ -147,7 +147,7 @@ func TestTrialThatOutlastsItsCall(t *testing.T) {
 
 func TestListDuringChanges(t *testing.T) {
 	r := newRig(t)
-	r.lay("app/1", "app/current>1")
+	r.create("app/1", "app/current>1")
 	reader := &rig{Plugin: New(r.settings), t: t}
 	ctx, stop := context.WithCancel(t.Context())
 	var reading sync.WaitGroup
@@ -186,7 +186,7 @@ func TestRecover(t *testing.T) {
 			r := newRig(t)
 			r.onActivate("exit 1") // which must not hold up a recovery
 			for thing := range strings.FieldsSeq(c.things) {
-				r.lay("app/" + thing)
+				r.create("app/" + thing)
 			}
 			files, listed := tartest.Describe(t, r.dir), r.list()
 			r.want("files after a list", tartest.Describe(t, r.dir), files)
@@ -204,10 +204,10 @@ func TestRecover(t *testing.T) {
 
 func TestWhatOthersPutThereStays(t *testing.T) {
 	r := newRig(t)
-	r.lay("app/data", "app/2", "lost+found", "other/1", "plain/current", "away/current>../other/1")
+	r.create("app/data", "app/2", "lost+found", "other/1", "plain/current", "away/current>../other/1")
 	must(t, os.WriteFile(r.dir+"/README", nil, 0o644))
 	before := tartest.Describe(t, r.dir)
-	r.lay("app/1", "app/current>"+r.dir+"/app/1/")
+	r.create("app/1", "app/current>"+r.dir+"/app/1/")
 	must(t, r.Recover(t.Context()))
 	r.want("list", r.list(), "app=1")
 	must(t, r.install("app", "2", "x"))
@@ -222,7 +222,7 @@ func TestWhatOthersPutThereStays(t *testing.T) {
 
 func TestLostVersionIsNotListedAndCanBeInstalled(t *testing.T) {
 	r := newRig(t)
-	r.lay("app/current>1")
+	r.create("app/current>1")
 	r.want("list", r.list(), "")
 	must(t, r.install("app", "1", "x"))
 	r.wantOnly("1@2", "x")

@@ -13,8 +13,8 @@ import (
 	"sm-agent/internal/text"
 )
 
-// spareSpace is left free for the links, and for the agent's own record.
-const spareSpace = 256 << 10
+// reservedSpace is left free for the links, and for the agent's own record.
+const reservedSpace = 256 << 10
 
 // job is the work on one application.
 type job struct {
@@ -23,9 +23,9 @@ type job struct {
 	log      io.Writer
 }
 
-// install needs the application to be at rest, as does remove.
+// install and remove need any earlier change to be finished.
 func (j job) install(ctx context.Context, version, file string) error {
-	if err := also(checkLength("name", j.name), checkLength("version", version)); err != nil {
+	if err := joinErrors(checkLength("name", j.name), checkLength("version", version)); err != nil {
 		return err
 	}
 	before, err := j.links()
@@ -40,12 +40,12 @@ func (j job) install(ctx context.Context, version, file string) error {
 
 	dir := j.freeName(version, before.current)
 	if err := j.unpack(ctx, file); err != nil {
-		return also(err, j.tidy())
+		return joinErrors(err, j.cleanUp())
 	}
 	if err := j.try(ctx, before.current, dir); err != nil {
-		return j.giveUp(ctx, err, dir)
+		return j.rollBack(ctx, err, dir)
 	}
-	if err := j.tidy(); err != nil {
+	if err := j.cleanUp(); err != nil {
 		warn(j.log, fmt.Errorf("%s is installed, but its old version could not be deleted: %w", j.name, err))
 	}
 	return nil
@@ -64,10 +64,10 @@ func (j job) unpack(ctx context.Context, file string) error {
 	if err != nil {
 		return err
 	}
-	return unpack.Into(ctx, j.path(workDir), archive, unpack.Limits{Size: j.settings.MaxSize, Space: max(free-spareSpace, 0)})
+	return unpack.Into(ctx, j.path(workDir), archive, unpack.Limits{Size: j.settings.MaxSize, Space: max(free-reservedSpace, 0)})
 }
 
-// try makes dir current, and ends its trial if both commands are content.
+// try makes dir current, and commits it if both commands succeed.
 func (j job) try(ctx context.Context, old, dir string) error {
 	if err := j.beginTrial(old, dir); err != nil {
 		return err
@@ -81,9 +81,9 @@ func (j job) try(ctx context.Context, old, dir string) error {
 	return j.unlink(trialLink)
 }
 
-// giveUp goes back from dir, and adds to the cause where that has ended.
-func (j job) giveUp(ctx context.Context, cause error, dir string) error {
-	trouble := j.settle(ctx)
+// rollBack undoes the install of dir, and adds to the cause which version is now current.
+func (j job) rollBack(ctx context.Context, cause error, dir string) error {
+	rollbackErr := j.finishChange(ctx)
 	outcome := "nothing is left installed"
 	switch now, err := j.links(); {
 	case err != nil, now.current == dir:
@@ -92,7 +92,7 @@ func (j job) giveUp(ctx context.Context, cause error, dir string) error {
 		outcome = "switched back to version " + text.Quote(versionIn(now.current))
 	}
 	// The outcome comes before a second command's output, since reasons are cut.
-	return also(fmt.Errorf("%w; %s", cause, outcome), trouble)
+	return joinErrors(fmt.Errorf("%w; %s", cause, outcome), rollbackErr)
 }
 
 func (j job) remove(ctx context.Context, version string) error {
@@ -106,7 +106,7 @@ func (j job) remove(ctx context.Context, version string) error {
 	if err := j.rename(currentLink, previousLink); err != nil {
 		return err
 	}
-	if err := j.settle(ctx); err != nil {
+	if err := j.finishChange(ctx); err != nil {
 		return fmt.Errorf("it is no longer installed, but %w", err)
 	}
 	return nil

@@ -49,21 +49,21 @@ func (j job) activate(ctx context.Context, why action, dir string) error {
 // awaitHealth runs archive-health until it succeeds, or its time is up.
 func (j job) awaitHealth(ctx context.Context, dir string) error {
 	timeout := j.settings.HealthTimeout
-	trying, cancel := context.WithTimeoutCause(ctx, timeout, errNoAnswer)
+	healthCtx, cancel := context.WithTimeoutCause(ctx, timeout, errHealthTimeout)
 	defer cancel()
 	var last error
 	for pause := firstPause; ; pause = min(2*pause, longestPause) {
-		err := j.run(trying, j.settings.Health, installing, dir)
+		err := j.run(healthCtx, j.settings.Health, installing, dir)
 		if err == nil {
 			return nil
 		}
 		// A check that was cut off says less than the one before it.
-		if last == nil || trying.Err() == nil {
+		if last == nil || healthCtx.Err() == nil {
 			last = err
 		}
 		select {
 		case <-time.After(pause):
-		case <-trying.Done():
+		case <-healthCtx.Done():
 			if ctx.Err() != nil {
 				return fmt.Errorf("the health check was stopped: %w", context.Cause(ctx))
 			}
@@ -72,4 +72,4 @@ func (j job) awaitHealth(ctx context.Context, dir string) error {
 	}
 }
 
-var errNoAnswer = errors.New("the command did not end")
+var errHealthTimeout = errors.New("the command did not end")

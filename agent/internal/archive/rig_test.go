@@ -109,9 +109,9 @@ func (r *rig) wantError(err error, parts ...string) {
 	}
 }
 
-// lay makes things in archive-dir: "LINK>TARGET", or a directory whose file
+// create makes things in archive-dir: "LINK>TARGET", or a directory whose file
 // "content" holds the directory's last name.
-func (r *rig) lay(things ...string) {
+func (r *rig) create(things ...string) {
 	for _, thing := range things {
 		name, target, isLink := strings.Cut(thing, ">")
 		if path := r.dir + "/" + name; isLink {

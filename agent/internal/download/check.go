@@ -17,7 +17,7 @@ import (
 
 const signatureSuffix = ".minisig"
 
-// checks is what a file must pass. A hash is nil if that check is not asked for.
+// checks holds what a file must pass. A hash is nil if that check is not asked for.
 type checks struct {
 	sha256, signed hash.Hash
 	signature      *minisign.Signature
@@ -36,7 +36,7 @@ func (f *fetch) planChecks(mustBeSigned bool) (hashes []hash.Hash) {
 	return hashes
 }
 
-// checked reports whether a wrong file would be found out.
+// checked reports whether a wrong file would be detected.
 func (c *checks) checked() bool { return c.sha256 != nil || c.signed != nil }
 
 // keys reads the file each time, so a key withdrawn during a download is not trusted at its end.
@@ -51,7 +51,7 @@ func (f *fetch) keys() (minisign.Keys, error) {
 	return keys, nil
 }
 
-// verify judges the bytes on disk.
+// verify checks the size, digest and signature of the bytes on disk.
 func (f *fetch) verify() error {
 	if err := f.checkSize(f.have); err != nil {
 		return err
@@ -66,9 +66,9 @@ func (f *fetch) verify() error {
 	}
 	keys, err := f.keys()
 	if err != nil {
-		return own(err)
+		return deviceError(err)
 	}
-	return aboutSignature(keys.Verify(f.signature, f.signed.Sum(nil)))
+	return signatureError(keys.Verify(f.signature, f.signed.Sum(nil)))
 }
 
 func (f *fetch) checkSize(size int64) error {
@@ -78,14 +78,14 @@ func (f *fetch) checkSize(size int64) error {
 	return nil
 }
 
-func aboutSignature(err error) error {
+func signatureError(err error) error {
 	if err == nil {
 		return nil
 	}
 	return fmt.Errorf("signature: %w", err)
 }
 
-// getSignature comes before the file, so that no bytes are spent on one that cannot pass.
+// getSignature runs before the download, so that no bytes are spent on a file that cannot pass.
 func (f *fetch) getSignature(ctx context.Context) error {
 	keys, err := f.keys()
 	if err != nil {
@@ -105,9 +105,9 @@ func (f *fetch) getSignature(ctx context.Context) error {
 	case u.Scheme == "file":
 		err = accept(minisign.LoadSignature(u.Path))
 	default:
-		err = f.persist(ctx, u, func(ctx context.Context, mirror *url.URL) error { return accept(f.fetchSignature(ctx, mirror)) })
+		err = f.retry(ctx, u, func(ctx context.Context, mirror *url.URL) error { return accept(f.fetchSignature(ctx, mirror)) })
 	}
-	return aboutSignature(err)
+	return signatureError(err)
 }
 
 // signatureURL returns nil if the module holds the signature itself.
@@ -123,13 +123,13 @@ func (f *fetch) signatureURL() (*url.URL, error) {
 }
 
 func (f *fetch) fetchSignature(ctx context.Context, u *url.URL) (*minisign.Signature, error) {
-	response, err := f.ask(ctx, web.Request{URL: u, Verified: true})
+	response, err := f.send(ctx, web.Request{URL: u, Verified: true})
 	if err != nil {
 		return nil, err
 	}
 	defer response.Body.Close()
 	if response.StatusCode != http.StatusOK {
-		return nil, f.refusal(response)
+		return nil, f.statusError(response)
 	}
 	content, _, err := decode(response, signatureSuffix)
 	if err != nil {

@@ -4,9 +4,9 @@
 //	fetch.go      one file, from start to end
 //	retry.go      mirrors, and the pauses between tries
 //	transfer.go   the requests to one mirror
-//	join.go       which answers go with the bytes kept, and when the file has ended
-//	entry.go      a file on disk, and what of it outlasts a power cut
-//	shelf.go      the directory: operations, spares and free space
+//	resume.go     which responses match the bytes kept, and when the file has ended
+//	entry.go      a file on disk, and what of it survives a power cut
+//	cache.go      the directory: entries of operations, kept entries and free space
 package download
 
 import (
@@ -27,10 +27,10 @@ import (
 type Downloader struct {
 	host      *host.Host
 	trustKeys string
-	// boot is different after each boot, or empty if that cannot be known.
-	boot  string
-	shelf shelf
-	pacer pacer
+	// boot is the boot id, or empty if it is not known.
+	boot        string
+	cache       cache
+	rateLimiter rateLimiter
 
 	mu       sync.Mutex // guards the fields below
 	settings settings.Download
@@ -43,7 +43,7 @@ func New(h *host.Host) *Downloader {
 	boot, _ := os.ReadFile(h.Settings.BootIDFile) // without it, each restart counts as a power cut
 	return &Downloader{
 		host: h, trustKeys: h.Settings.TrustKeys, boot: strings.TrimSpace(string(boot)),
-		shelf: shelf{dir: h.Store.Dir("downloads")}, settings: h.Settings.Download,
+		cache: cache{dir: h.Store.Dir("downloads")}, settings: h.Settings.Download,
 	}
 }
 
@@ -68,19 +68,19 @@ func (d *Downloader) Fetch(ctx context.Context, what agent.Download) (string, er
 	if err != nil && ctx.Err() != nil {
 		return "", context.Cause(ctx)
 	} else if err != nil {
-		f.tell(proto.DownloadFailed, err.Error())
+		f.report(proto.DownloadFailed, err.Error())
 		return "", err
 	}
 	return path, nil
 }
 
 // Release implements agent.Fetcher.
-func (d *Downloader) Release(operation int64, spare bool) {
-	d.shelf.release(operation, spare, d.current())
+func (d *Downloader) Release(operation int64, keep bool) {
+	d.cache.release(operation, keep, d.current())
 }
 
 // Sweep implements agent.Fetcher.
-func (d *Downloader) Sweep(live func(operation int64) bool) { d.shelf.sweep(live, d.current()) }
+func (d *Downloader) Sweep(live func(operation int64) bool) { d.cache.sweep(live, d.current()) }
 
 // parseURL leaves out the parser's error, which quotes the URL.
 func parseURL(location string) (*url.URL, error) {

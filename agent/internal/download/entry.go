@@ -40,7 +40,7 @@ type entry struct {
 	saving  chan error // set while a checkpoint is being made
 }
 
-// openEntry takes up what dir holds of a file, and reads it through the hashes.
+// openEntry opens what dir holds of a file, and reads it through the hashes.
 func openEntry(ctx context.Context, dir, name, boot string, hashes []hash.Hash, buffer []byte) (*entry, error) {
 	s, err := readState(dir)
 	if err != nil || s.name != name {
@@ -137,13 +137,13 @@ func (e *entry) append(p []byte) error {
 	return err
 }
 
-// checkpoint starts one if it is due. It runs beside the download, so that the
-// link is not idle while slow flash catches up.
+// checkpoint starts a checkpoint if one is due. It runs beside the download, so
+// that the link is not idle while slow flash catches up.
 func (e *entry) checkpoint() error {
 	if e.have-e.state.synced < checkpointBytes && time.Since(e.savedAt) < checkpointInterval {
 		return nil
 	}
-	if err := e.settle(); err != nil {
+	if err := e.awaitCheckpoint(); err != nil {
 		return err
 	}
 	s, done := e.snapshot(), make(chan error, 1)
@@ -152,18 +152,18 @@ func (e *entry) checkpoint() error {
 	return nil
 }
 
-// save makes the file and its state last.
+// save syncs the file, and stores its state.
 func (e *entry) save() error {
-	if err := e.settle(); err != nil {
+	if err := e.awaitCheckpoint(); err != nil {
 		return err
 	}
 	return e.store(e.snapshot())
 }
 
-// flush is save, if there are new bytes.
+// flush calls save if there are new bytes.
 func (e *entry) flush() error {
 	if e.have == e.state.synced {
-		return e.settle()
+		return e.awaitCheckpoint()
 	}
 	return e.save()
 }
@@ -180,8 +180,8 @@ func (e *entry) store(s state) error {
 	return s.write(e.dir)
 }
 
-// settle waits for the checkpoint that is being made.
-func (e *entry) settle() (err error) {
+// awaitCheckpoint waits for the checkpoint that is being made.
+func (e *entry) awaitCheckpoint() (err error) {
 	if e.saving != nil {
 		err, e.saving = <-e.saving, nil
 	}
@@ -189,9 +189,9 @@ func (e *entry) settle() (err error) {
 }
 
 // reset empties the file. The state must be saved before the next append. Until
-// then the one on disk speaks of bytes that are not there, and is not believed.
+// then the state on disk describes bytes that are not there, so load rejects it.
 func (e *entry) reset() error {
-	_ = e.settle() // it was for the bytes that now go
+	_ = e.awaitCheckpoint() // its bytes are being discarded
 	e.state = state{name: e.state.name, boot: e.state.boot}
 	e.have, e.crc = 0, 0
 	for _, h := range e.hashes {
@@ -208,7 +208,7 @@ func (e *entry) close(keep bool) {
 			keep = false
 		}
 	}
-	_ = e.settle() // only still running if the entry is to go
+	_ = e.awaitCheckpoint() // one is still running only if the entry is being removed
 	e.data.Close()
 	if !keep {
 		remove(e.dir)

@@ -23,10 +23,10 @@ import (
 
 const (
 	bufferBytes = 128 << 10
-	// roomStep is how much is written before the free space is looked at again.
+	// roomStep is how much is written before the free space is checked again.
 	roomStep = 4 << 20
-	// collectStep is how much is written between two calls of collect.
-	collectStep = 32 << 20
+	// gcStep is how much is written between two calls of collectGarbage.
+	gcStep = 32 << 20
 )
 
 // fetch is one call of Fetch.
@@ -35,14 +35,14 @@ type fetch struct {
 	progress
 	checks
 	*entry
-	course
+	resumeState
 	buffer []byte
 
-	// advice is what HEAD said, if it has been asked.
-	advice *proto.Size
+	// headSize is the size that HEAD gave, or nil if no HEAD has been sent.
+	headSize *proto.Size
 	// roomUntil is the length up to which the file is known to fit.
 	roomUntil int64
-	// restarts counts the times that the bytes kept were given up.
+	// restarts counts how often the bytes kept were discarded.
 	restarts  int
 	refetched bool
 	// interrupted says that a try has failed since bytes last came.
@@ -66,8 +66,8 @@ func (f *fetch) run(ctx context.Context, d *Downloader, what agent.Download) (pa
 	if err != nil {
 		return "", err
 	}
-	defer func() { f.close(err == nil || f.have > 0 && !isOwn(err)) }()
-	if f.state.complete && f.stillGood() {
+	defer func() { f.close(err == nil || f.have > 0 && !isDeviceError(err)) }()
+	if f.state.complete && f.stillValid() {
 		return f.path(), nil
 	}
 	if err := f.begin(isNew); err != nil {
@@ -81,7 +81,7 @@ func (f *fetch) run(ctx context.Context, d *Downloader, what agent.Download) (pa
 	if f.isLocal() {
 		err = f.copyLocal(ctx)
 	} else {
-		err = f.persist(ctx, f.url, f.attempt)
+		err = f.retry(ctx, f.url, f.attempt)
 	}
 	if err != nil {
 		return "", err
@@ -98,7 +98,7 @@ func (f *fetch) claim() (dir string, isNew bool) {
 		urlKey = localKey
 	}
 	moduleKey := digest(a.SoftwareType, a.Name, a.Version, plain.String(), f.file.SHA256, strconv.FormatInt(f.file.Size, 10), f.file.Signature)
-	return f.shelf.claim(a.Operation, urlKey, moduleKey, f.current())
+	return f.cache.claim(a.Operation, urlKey, moduleKey, f.current())
 }
 
 func (f *fetch) checkInPlace() error {
@@ -109,13 +109,13 @@ func (f *fetch) checkInPlace() error {
 	return f.checkSize(info.Size())
 }
 
-// stillGood checks a file that was completed earlier, with no network.
-func (f *fetch) stillGood() bool {
+// stillValid checks a file that was completed earlier, without using the network.
+func (f *fetch) stillValid() bool {
 	var err error
 	if f.signed != nil {
 		f.signature, err = minisign.ParseSignature(f.state.signature)
 	}
-	if err = aboutSignature(err); err == nil {
+	if err = signatureError(err); err == nil {
 		err = f.verify()
 	}
 	if err != nil {
@@ -124,7 +124,7 @@ func (f *fetch) stillGood() bool {
 	return err == nil
 }
 
-// begin gives up bytes that are known to be of another file, and tells of the start.
+// begin discards bytes that are known to be of another file, and reports the start.
 func (f *fetch) begin(isNew bool) error {
 	s, file := &f.state, f.file
 	s.complete, s.signature = false, nil
@@ -132,15 +132,15 @@ func (f *fetch) begin(isNew bool) error {
 	otherSize := file.Size > 0 && (f.have > file.Size || s.total > 0 && s.total != file.Size)
 	if otherSum || otherSize || f.isLocal() {
 		if err := f.reset(); err != nil {
-			return own(err)
+			return deviceError(err)
 		}
 	}
-	f.course = course{pieced: f.have > 0}
-	if f.measure(); isNew || f.have == 0 {
-		f.tell(proto.DownloadStarted, "")
+	f.resumeState = resumeState{joined: f.have > 0}
+	if f.updateProgress(); isNew || f.have == 0 {
+		f.report(proto.DownloadStarted, "")
 	}
 	if f.have > 0 {
-		f.tell(proto.DownloadResumed, "")
+		f.report(proto.DownloadResumed, "")
 	}
 	return nil
 }
@@ -154,24 +154,24 @@ func (f *fetch) finish() error {
 		return err
 	}
 	f.about.Bytes, f.about.Total = f.have, f.have
-	f.tell(proto.DownloadComplete, "")
+	f.report(proto.DownloadComplete, "")
 	return nil
 }
 
-// attempt gets the rest of the file from one mirror, and judges it.
+// attempt gets the rest of the file from one mirror, and verifies it.
 func (f *fetch) attempt(ctx context.Context, u *url.URL) error {
 	for {
 		if err := f.transfer(ctx, u); err != nil {
 			return err
 		}
-		err, pieced := f.verify(), f.pieced
-		if err == nil || isOwn(err) {
+		err, joined := f.verify(), f.joined
+		if err == nil || isDeviceError(err) {
 			return err
 		}
 		if err := f.restart(); err != nil {
 			return err
 		}
-		if !pieced || f.refetched {
+		if !joined || f.refetched {
 			return err
 		}
 		f.refetched = true
@@ -179,13 +179,13 @@ func (f *fetch) attempt(ctx context.Context, u *url.URL) error {
 	}
 }
 
-// restart gives up the bytes kept.
+// restart discards the bytes kept.
 func (f *fetch) restart() error {
-	unranged := f.state.unranged
+	noRanges := f.state.noRanges
 	err := f.reset()
-	f.state.unranged, f.course, f.roomUntil = unranged, course{}, 0
+	f.state.noRanges, f.resumeState, f.roomUntil = noRanges, resumeState{}, 0
 	f.restarts++
-	return own(err)
+	return deviceError(err)
 }
 
 // copyLocal verifies a copy, since the original could change before it is installed.
@@ -196,7 +196,7 @@ func (f *fetch) copyLocal(ctx context.Context) error {
 	}
 	defer original.Close()
 	f.state.total = info.Size()
-	for err = cmp.Or(f.checkSize(info.Size()), f.admit(info.Size())); err == nil; {
+	for err = cmp.Or(f.checkSize(info.Size()), f.ensureRoom(info.Size())); err == nil; {
 		var n int
 		if n, err = original.Read(f.buffer); err == nil {
 			err = cmp.Or(f.write(f.buffer[:n]), context.Cause(ctx))
@@ -205,66 +205,66 @@ func (f *fetch) copyLocal(ctx context.Context) error {
 	if errors.Is(err, io.EOF) {
 		err = f.verify()
 	}
-	return own(err)
+	return deviceError(err)
 }
 
 // total returns the size that the file must have, or 0.
 func (f *fetch) total() int64 { return cmp.Or(f.state.total, f.file.Size) }
 
-// advised returns the size that HEAD gave as exact, or 0.
-func (f *fetch) advised() int64 {
-	if f.advice == nil || f.advice.Estimate {
+// exactHeadSize returns the size that HEAD gave as exact, or 0.
+func (f *fetch) exactHeadSize() int64 {
+	if f.headSize == nil || f.headSize.Estimate {
 		return 0
 	}
-	return max(f.advice.Bytes, 0)
+	return max(f.headSize.Bytes, 0)
 }
 
-// measure brings the figures of the next event up to date.
-func (f *fetch) measure() {
-	if f.about.Bytes, f.about.Total = f.have, cmp.Or(f.total(), f.advised()); f.about.Total < f.have {
+// updateProgress sets the byte counts of the next event.
+func (f *fetch) updateProgress() {
+	if f.about.Bytes, f.about.Total = f.have, cmp.Or(f.total(), f.exactHeadSize()); f.about.Total < f.have {
 		f.about.Total = 0
 	}
 }
 
-// admit sees that the file may have, and has room for, that size.
-func (f *fetch) admit(size int64) error {
+// ensureRoom checks that a file of that size is allowed, and makes room for it.
+func (f *fetch) ensureRoom(size int64) error {
 	if limit := f.current().MaxSize; limit > 0 && size > limit && !f.isLocal() {
-		return own(fmt.Errorf("the file is larger than the limit of %s (download-max-size)", text.Size(limit)))
+		return deviceError(fmt.Errorf("the file is larger than the limit of %s (download-max-size)", text.Size(limit)))
 	}
 	if size <= max(f.roomUntil, f.have) {
 		return nil
 	}
-	room, err := f.shelf.makeRoom(size - f.have)
+	room, err := f.cache.makeRoom(size - f.have)
 	f.roomUntil = f.have + min(room, roomStep)
-	return own(err)
+	return deviceError(err)
 }
 
 // write adds new bytes to the file.
 func (f *fetch) write(p []byte) error {
-	if err := f.admit(f.have + int64(len(p))); err != nil {
+	if err := f.ensureRoom(f.have + int64(len(p))); err != nil {
 		return err
 	}
 	if err := f.withSpace(func() error { return f.append(p) }); err != nil {
 		return err
 	}
-	if f.have%collectStep < int64(len(p)) {
-		collect()
+	if f.have%gcStep < int64(len(p)) {
+		collectGarbage()
 	}
-	if f.measure(); f.due(time.Now()) {
-		f.tell(proto.DownloadProgress, "")
+	if f.updateProgress(); f.due(time.Now()) {
+		f.report(proto.DownloadProgress, "")
 	}
-	return own(f.checkpoint())
+	return deviceError(f.checkpoint())
 }
 
-// withSpace makes a change on disk, a second time if spares can give way for it.
+// withSpace makes a change on disk. If the disk is full, it removes the kept entries and tries again.
 func (f *fetch) withSpace(change func() error) error {
 	err := change()
-	if (errors.Is(err, syscall.ENOSPC) || errors.Is(err, syscall.EDQUOT)) && f.shelf.dropSpares() {
+	if (errors.Is(err, syscall.ENOSPC) || errors.Is(err, syscall.EDQUOT)) && f.cache.removeKept() {
 		err = change()
 	}
-	return own(err)
+	return deviceError(err)
 }
 
-// collect frees what TLS leaves behind with each connection and each record.
+// collectGarbage frees what TLS allocates for each connection and each record.
 // Whatever GOGC says, the runtime would let 1 MiB of that pile up.
-func collect() { runtime.GC() }
+func collectGarbage() { runtime.GC() }

@@ -35,7 +35,7 @@ func signed(d *device, content []byte) string {
 }
 
 func TestSignatureIsKeptWithItsFile(t *testing.T) {
-	d, content := newDevice(t), noise(1, 1000)
+	d, content := newDevice(t), randomBytes(1, 1000)
 	dir := signed(d, content)
 	server := httptest.NewServer(http.FileServer(http.Dir(dir)))
 	file := proto.File{URL: server.URL + "/a?x=1"}
@@ -52,7 +52,7 @@ func TestSignatureIsKeptWithItsFile(t *testing.T) {
 }
 
 func TestLocalFile(t *testing.T) {
-	d, content := newDevice(t), noise(1, 300_000)
+	d, content := newDevice(t), randomBytes(1, 300_000)
 	path := t.TempDir() + "/a b"
 	check(t, os.WriteFile(path, content, 0o600))
 	file := proto.File{URL: (&url.URL{Scheme: "file", Path: path}).String()}
@@ -62,7 +62,7 @@ func TestLocalFile(t *testing.T) {
 	d.wantFailure(1, withSum(file, nil), "sha256")
 	want(t, "copied", strings.HasPrefix(d.wantFile(1, withSum(file, content), content), d.dir), true)
 	d.Release(1, true)
-	want(t, "spares", len(d.files()), 0)
+	want(t, "kept files", len(d.files()), 0)
 
 	dir := signed(d, content)
 	d.wantFile(2, proto.File{URL: "file://" + dir + "/a"}, content)
@@ -74,9 +74,9 @@ type mirrorList []string
 func (m mirrorList) Endpoints(context.Context, host.Service, string) ([]string, error) { return m, nil }
 
 func TestMirrors(t *testing.T) {
-	d, content := newDevice(t), noise(1, 100_000)
-	gone, wrong := newServer(t, nil, habits{}), newServer(t, noise(2, 10), habits{})
-	failing, good := newServer(t, content, habits{validator: "date"}), newServer(t, content, habits{validator: "etag"})
+	d, content := newDevice(t), randomBytes(1, 100_000)
+	gone, wrong := newServer(t, nil, behaviour{}), newServer(t, randomBytes(2, 10), behaviour{})
+	failing, good := newServer(t, content, behaviour{validator: "date"}), newServer(t, content, behaviour{validator: "etag"})
 	gone.thenStatus, failing.cuts, failing.thenStatus = http.StatusNotFound, []int{30_000}, http.StatusBadGateway
 	d.host.Discovery = mirrorList{gone.URL, wrong.URL, failing.URL, good.URL}
 	d.wantFile(1, withSum(gone.file(), content), content)
@@ -84,7 +84,7 @@ func TestMirrors(t *testing.T) {
 		"HEAD GET; GET; GET 30000-; 30000-")
 }
 
-func TestWhoGetsWhichLogin(t *testing.T) {
+func TestWhoGetsWhichCredentials(t *testing.T) {
 	d := newDevice(t)
 	d.host.Logins = append(d.host.Logins, func(_ context.Context, u *url.URL, refused bool) (string, error) {
 		if u.Host != "cloud.test" {
@@ -111,15 +111,15 @@ func TestWhoGetsWhichLogin(t *testing.T) {
 		d.set(func(s *settings.Download) { s.Host, s.Token = c.setting, "set" })
 		o, _ := d.originOf(&proto.File{URL: c.url, Bearer: c.bearer})
 		asked, _ := url.Parse(c.asked)
-		got, err := o.login(t.Context(), asked, true)
+		got, err := o.credentials(t.Context(), asked, true)
 		check(t, err)
 		want(t, fmt.Sprint(c), got, c.want)
 	}
 }
 
 func TestNewRateAndPauseReachARunningDownload(t *testing.T) {
-	d, content := newDevice(t), noise(1, 100_000)
-	s := newServer(t, content, habits{})
+	d, content := newDevice(t), randomBytes(1, 100_000)
+	s := newServer(t, content, behaviour{})
 	d.set(func(s *settings.Download) { s.Rate = 10 }) // hours, if it stayed
 	cause := errors.New("paused")
 	ctx, pause := context.WithCancelCause(t.Context())
@@ -146,20 +146,20 @@ func TestNewRateAndPauseReachARunningDownload(t *testing.T) {
 	want(t, "held back until then", lifted.Load(), true)
 }
 
-func TestPace(t *testing.T) {
+func TestRateLimiter(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		for _, rate := range []int64{1, 1000, 64 << 10, 10 << 30} {
-			var p pacer
+			var p rateLimiter
 			start, n := time.Now(), len(portion(make([]byte, bufferBytes), rate))
 			for sent := int64(0); sent < 2*rate; sent += int64(n) {
 				check(t, p.wait(t.Context(), n, rate))
 			}
-			want(t, fmt.Sprint("time at ", rate), time.Since(start).Round(time.Millisecond), 2*time.Second-paceSlice)
+			want(t, fmt.Sprint("time at ", rate), time.Since(start).Round(time.Millisecond), 2*time.Second-rateInterval)
 		}
 	})
 }
 
-func TestProgressIsRationed(t *testing.T) {
+func TestProgressEventsAreLimited(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		for _, c := range []struct {
 			total  int64
@@ -167,11 +167,11 @@ func TestProgressIsRationed(t *testing.T) {
 			events int
 		}{{10_000, 10 * time.Second, 10}, {10_000, 1000 * time.Second, 100}, {0, 100 * time.Second, 10}} {
 			events := 0
-			p := progress{emit: func(proto.Event) { events++ }, about: proto.Event{Total: c.total}, toldAt: time.Now()}
+			p := progress{emit: func(proto.Event) { events++ }, about: proto.Event{Total: c.total}, reportedAt: time.Now()}
 			for range 10_000 {
 				time.Sleep(c.took / 10_000)
 				if p.about.Bytes++; p.due(time.Now()) {
-					p.tell(proto.DownloadProgress, "")
+					p.report(proto.DownloadProgress, "")
 				}
 			}
 			want(t, fmt.Sprint(c), events, c.events)
@@ -184,7 +184,7 @@ func TestPausesGrowAndAreCapped(t *testing.T) {
 		d := &Downloader{host: &host.Host{Discovery: host.Default{}}, settings: settings.Download{Retries: 10, MaxBackoff: time.Minute}}
 		for _, asked := range []time.Duration{0, 20 * time.Second, 24 * time.Hour} {
 			f, last, tries := &fetch{origin: origin{Downloader: d}, entry: &entry{}}, time.Now(), 0
-			err := f.persist(t.Context(), &url.URL{}, func(context.Context, *url.URL) error {
+			err := f.retry(t.Context(), &url.URL{}, func(context.Context, *url.URL) error {
 				most := min(time.Second<<tries/2, time.Minute)
 				least := most / 2
 				if asked > 0 {

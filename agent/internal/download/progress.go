@@ -12,32 +12,32 @@ import (
 const (
 	progressInterval        = time.Second
 	unknownProgressInterval = 10 * time.Second
-	// paceSlice is how much time's worth is read at once under a rate.
-	paceSlice = time.Second / 8
+	// Under a rate limit, one read takes the bytes of rateInterval.
+	rateInterval = time.Second / 8
 )
 
-// progress tells of one download.
+// progress emits the events of one download.
 type progress struct {
 	emit func(proto.Event)
 	// about has the latest Bytes and Total.
-	about   proto.Event
-	toldAt  time.Time
-	percent int64 // as last told
+	about      proto.Event
+	reportedAt time.Time
+	percent    int64 // as last reported
 }
 
-func (p *progress) tell(typ proto.EventType, message string) {
+func (p *progress) report(typ proto.EventType, message string) {
 	event := p.about
 	event.Type, event.Message = typ, message
-	p.toldAt, p.percent = time.Now(), percent(event)
+	p.reportedAt, p.percent = time.Now(), percent(event)
 	p.emit(event)
 }
 
 // due reports whether there is progress worth an event.
 func (p *progress) due(now time.Time) bool {
 	if p.about.Total == 0 {
-		return now.Sub(p.toldAt) >= unknownProgressInterval
+		return now.Sub(p.reportedAt) >= unknownProgressInterval
 	}
-	return now.Sub(p.toldAt) >= progressInterval && percent(p.about) != p.percent
+	return now.Sub(p.reportedAt) >= progressInterval && percent(p.about) != p.percent
 }
 
 func percent(e proto.Event) int64 {
@@ -47,10 +47,10 @@ func percent(e proto.Event) int64 {
 	return e.Bytes * 100 / e.Total
 }
 
-// pacer holds all downloads together to a rate.
-type pacer struct {
-	mu   sync.Mutex
-	paid time.Time // when the bytes so far have had their time
+// rateLimiter limits the rate of all downloads together.
+type rateLimiter struct {
+	mu      sync.Mutex
+	readyAt time.Time // when the next read may start
 }
 
 // portion returns how much of a buffer to read at once. Small portions keep the
@@ -59,21 +59,21 @@ func portion(buffer []byte, rate int64) []byte {
 	if rate == 0 {
 		return buffer
 	}
-	return buffer[:min(int64(len(buffer)), max(rate/int64(time.Second/paceSlice), 1))]
+	return buffer[:min(int64(len(buffer)), max(rate/int64(time.Second/rateInterval), 1))]
 }
 
-// wait gives n bytes their time. An idle spell earns no more than one slice.
-func (p *pacer) wait(ctx context.Context, n int, rate int64) error {
+// wait sleeps for as long as n bytes take at the rate. Idle time earns a credit of at most rateInterval.
+func (p *rateLimiter) wait(ctx context.Context, n int, rate int64) error {
 	if rate == 0 {
 		return nil
 	}
 	p.mu.Lock()
 	now := time.Now()
-	if earliest := now.Add(-paceSlice); p.paid.Before(earliest) {
-		p.paid = earliest
+	if earliest := now.Add(-rateInterval); p.readyAt.Before(earliest) {
+		p.readyAt = earliest
 	}
-	p.paid = p.paid.Add(time.Duration(int64(n) * int64(time.Second) / rate))
-	pause := p.paid.Sub(now)
+	p.readyAt = p.readyAt.Add(time.Duration(int64(n) * int64(time.Second) / rate))
+	pause := p.readyAt.Sub(now)
 	p.mu.Unlock()
 	if pause <= 0 {
 		return nil

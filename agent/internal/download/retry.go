@@ -18,31 +18,31 @@ import (
 
 const (
 	firstPause = time.Second
-	// A link that has just carried goodRun bytes is alive, and gets only shortPause.
-	goodRun    = 64 << 10
-	shortPause = 100 * time.Millisecond
+	// A link that has just carried goodProgress bytes is alive, so the next try follows after shortPause.
+	goodProgress = 64 << 10
+	shortPause   = 100 * time.Millisecond
 )
 
-// ownFault is a failure of the device, such as a full disk. No mirror and no
-// retry can help, and the partial file goes.
-type ownFault struct{ error }
+// deviceFault is a failure of the device, such as a full disk. No mirror and no
+// retry can help, and the partial file is removed.
+type deviceFault struct{ error }
 
-func (f ownFault) Unwrap() error { return f.error }
+func (f deviceFault) Unwrap() error { return f.error }
 
-func own(err error) error {
+func deviceError(err error) error {
 	if err == nil {
 		return nil
 	}
-	return ownFault{err}
+	return deviceFault{err}
 }
 
-func isOwn(err error) bool {
-	_, ok := errors.AsType[ownFault](err)
+func isDeviceError(err error) bool {
+	_, ok := errors.AsType[deviceFault](err)
 	return ok
 }
 
 func temporary(u *url.URL, err error) error {
-	if _, worded := errors.AsType[*web.Error](err); worded {
+	if _, wrapped := errors.AsType[*web.Error](err); wrapped {
 		return err
 	}
 	return &web.Error{Host: u.Host, Err: err, Temporary: true}
@@ -64,17 +64,17 @@ func (d *Downloader) mirrors(ctx context.Context, u *url.URL) ([]*url.URL, error
 	return mirrors, nil
 }
 
-// rounds is what is learnt about the mirrors of a URL, from one round to the next.
-type rounds struct {
-	best    string   // the mirror that last brought bytes
-	refused []string // those that will not work
-	refusal error    // of the first of them
+// mirrorHistory is what earlier rounds have shown about the mirrors of a URL.
+type mirrorHistory struct {
+	preferred    string   // the mirror that last brought bytes
+	refused      []string // the mirrors that failed permanently
+	firstRefusal error    // the error of the first of them
 }
 
-// persist calls try with each mirror in turn, round after round, until it works
-// or cannot. Only failures that bring no new bytes count against the limit.
-func (f *fetch) persist(ctx context.Context, u *url.URL, try func(context.Context, *url.URL) error) error {
-	var r rounds
+// retry calls try with each mirror in turn, round after round, until one succeeds or
+// all have failed for good. Only failures that bring no new bytes count against the limit.
+func (f *fetch) retry(ctx context.Context, u *url.URL, try func(context.Context, *url.URL) error) error {
+	var r mirrorHistory
 	pauses := backoff.Backoff{First: firstPause}
 	for failures := 0; ; {
 		gained, err := f.round(ctx, &r, u, try)
@@ -92,16 +92,16 @@ func (f *fetch) persist(ctx context.Context, u *url.URL, try func(context.Contex
 		pauses.Max = s.MaxBackoff
 		pause := pauses.Next()
 		if asked := min(failure.RetryAfter, s.MaxBackoff); asked > 0 {
-			pause = asked + rand.N(asked/10+1) // those sent away together do not return together
-		} else if gained >= goodRun {
+			pause = asked + rand.N(asked/10+1) // jitter, so that devices do not all return at once
+		} else if gained >= goodProgress {
 			pause = shortPause + rand.N(shortPause)
 		}
 		pause = min(pause, s.MaxBackoff)
 		logx.Warnf("download of %s: %v; trying again in %v", f.about.Name, err, pause.Round(time.Millisecond))
-		if err := own(f.flush()); err != nil {
+		if err := deviceError(f.flush()); err != nil {
 			return err
 		}
-		collect()
+		collectGarbage()
 		if err := backoff.Sleep(ctx, pause); err != nil {
 			return err
 		}
@@ -109,12 +109,12 @@ func (f *fetch) persist(ctx context.Context, u *url.URL, try func(context.Contex
 }
 
 // round tries each mirror once. Its error is temporary if any of theirs is.
-func (f *fetch) round(ctx context.Context, r *rounds, u *url.URL, try func(context.Context, *url.URL) error) (gained int64, err error) {
+func (f *fetch) round(ctx context.Context, r *mirrorHistory, u *url.URL, try func(context.Context, *url.URL) error) (gained int64, err error) {
 	mirrors, err := f.mirrors(ctx, u)
 	if err != nil {
 		return 0, err
 	}
-	if i := slices.IndexFunc(mirrors, func(m *url.URL) bool { return m.String() == r.best }); i > 0 {
+	if i := slices.IndexFunc(mirrors, func(m *url.URL) bool { return m.String() == r.preferred }); i > 0 {
 		mirrors = slices.Concat(mirrors[i:], mirrors[:i])
 	}
 	var longest time.Duration
@@ -124,19 +124,19 @@ func (f *fetch) round(ctx context.Context, r *rounds, u *url.URL, try func(conte
 		}
 		had, restarts := f.have, f.restarts
 		tryErr := try(ctx, mirror)
-		if tryErr == nil || ctx.Err() != nil || isOwn(tryErr) {
+		if tryErr == nil || ctx.Err() != nil || isDeviceError(tryErr) {
 			return 0, tryErr
 		}
 		f.interrupted = true
 		switch failure, _ := errors.AsType[*web.Error](tryErr); {
 		case failure == nil || !failure.Temporary:
-			r.refused, r.refusal = append(r.refused, mirror.String()), cmp.Or(r.refusal, tryErr)
+			r.refused, r.firstRefusal = append(r.refused, mirror.String()), cmp.Or(r.firstRefusal, tryErr)
 		case f.have > had && f.restarts == restarts:
-			r.best = mirror.String()
+			r.preferred = mirror.String()
 			return f.have - had, tryErr
 		case err == nil || failure.RetryAfter > longest:
 			err, longest = tryErr, failure.RetryAfter
 		}
 	}
-	return 0, cmp.Or(err, r.refusal)
+	return 0, cmp.Or(err, r.firstRefusal)
 }

@@ -106,7 +106,7 @@ func (d *device) leavePartial(operation int64, s *server, file proto.File, n int
 	return slices.DeleteFunc(d.files(), func(path string) bool { return slices.Contains(before, path) })[0]
 }
 
-// steps returns the events since it was last called, but for progress.
+// steps returns the events since it was last called, except progress.
 func (d *device) steps() string {
 	var steps []string
 	for _, e := range d.events {
@@ -132,23 +132,23 @@ func (d *device) files() (paths []string) {
 	return paths
 }
 
-// habits is how a server behaves. The zero value has ranges, and no validator.
-type habits struct {
+// behaviour is how a server behaves. The zero value has ranges, and no validator.
+type behaviour struct {
 	ranges    string // "", "ace", "ignored", "early", "late", "short", "blocks", "refused", "unmarked"
 	framing   string // "", "chunked", "close"
 	validator string // "", "etag", "weak", "date", "young date", "etag, no If-Range"
 	head      string // "", "refused", "estimate", "zero"
 }
 
-// server has one file, and writes its answers by hand.
+// server has one file, and writes its responses byte for byte.
 type server struct {
 	*httptest.Server
-	habits
+	behaviour
 
 	mu      sync.Mutex
 	content []byte
 	// cuts are the lengths after which the next bodies stop. After them, content
-	// becomes next if that is set, and thenStatus is the answer if that is.
+	// becomes next if that is set, and thenStatus is the status if that is set.
 	cuts       []int
 	next       []byte
 	thenStatus int
@@ -157,12 +157,12 @@ type server struct {
 	sent       int
 }
 
-func newServer(t *testing.T, content []byte, h habits) *server {
-	s := &server{habits: h, content: content}
+func newServer(t *testing.T, content []byte, h behaviour) *server {
+	s := &server{behaviour: h, content: content}
 	s.Server = httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		if conn, _, err := http.NewResponseController(w).Hijack(); err == nil {
 			defer conn.Close()
-			_, _ = conn.Write(s.answer(r)) // the client may have seen enough
+			_, _ = conn.Write(s.respond(r)) // the client may have seen enough
 		}
 	}))
 	t.Cleanup(s.Close)
@@ -183,7 +183,7 @@ func (s *server) requests() (text string) {
 	return text
 }
 
-func (s *server) answer(r *http.Request) []byte {
+func (s *server) respond(r *http.Request) []byte {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.asked = append(s.asked, cmp.Or(strings.TrimPrefix(r.Header.Get("Range"), "bytes="), r.Method))
@@ -264,7 +264,7 @@ func (s *server) answer(r *http.Request) []byte {
 	return reply(status, body)
 }
 
-func noise(seed uint64, n int) []byte {
+func randomBytes(seed uint64, n int) []byte {
 	content := make([]byte, n)
 	_, _ = rand.NewChaCha8([32]byte{byte(seed), byte(seed >> 8), byte(seed >> 16)}).Read(content) // it never fails
 	return content

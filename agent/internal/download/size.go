@@ -13,8 +13,8 @@ import (
 	"sm-agent/proto"
 )
 
-// headPatience bounds the wait for advice: some servers never answer a HEAD.
-const headPatience = 10 * time.Second
+// headTimeout bounds a HEAD request, which some servers never answer.
+const headTimeout = 10 * time.Second
 
 // Size implements agent.Fetcher. Someone is waiting, so each mirror gets one try.
 func (d *Downloader) Size(ctx context.Context, file *proto.File) (proto.Size, error) {
@@ -38,7 +38,7 @@ func (d *Downloader) Size(ctx context.Context, file *proto.File) (proto.Size, er
 		}
 		failure := headErr
 		if !asksForPause(headErr) {
-			// A signed URL is often good for GET alone.
+			// A signed URL is often valid only for GET.
 			if size, failure = o.firstByte(ctx, u); failure == nil || headErr == nil {
 				return size, nil
 			}
@@ -53,18 +53,18 @@ func asksForPause(err error) bool {
 	return ok && e.RetryAfter > 0
 }
 
-// head asks for the size. Many servers put a length of 0 on any HEAD, so that says nothing.
+// head asks for the size. Many servers give a length of 0 for any HEAD, so 0 means unknown.
 func (o origin) head(ctx context.Context, u *url.URL) (proto.Size, error) {
-	ctx, cancel := context.WithTimeout(ctx, headPatience)
+	ctx, cancel := context.WithTimeout(ctx, headTimeout)
 	defer cancel()
-	response, err := o.ask(ctx, web.Request{Method: http.MethodHead, URL: u, Verified: true})
+	response, err := o.send(ctx, web.Request{Method: http.MethodHead, URL: u, Verified: true})
 	if err != nil {
 		return proto.Size{Bytes: -1}, err
 	}
 	defer response.Body.Close()
 	switch estimate := number(response.Header.Get("X-ACE-DpSize")); {
 	case response.StatusCode != http.StatusOK:
-		return proto.Size{Bytes: -1}, o.refusal(response)
+		return proto.Size{Bytes: -1}, o.statusError(response)
 	case response.ContentLength > 0:
 		return proto.Size{Bytes: response.ContentLength, Estimate: compression(response) != ""}, nil
 	case estimate > 0:
@@ -75,14 +75,14 @@ func (o origin) head(ctx context.Context, u *url.URL) (proto.Size, error) {
 
 // firstByte learns the size from the headers of a GET.
 func (o origin) firstByte(ctx context.Context, u *url.URL) (proto.Size, error) {
-	response, err := o.ask(ctx, web.Request{URL: u, Header: http.Header{"Range": {"bytes=0-0"}}, Verified: true})
+	response, err := o.send(ctx, web.Request{URL: u, Header: http.Header{"Range": {"bytes=0-0"}}, Verified: true})
 	if err != nil {
 		return proto.Size{Bytes: -1}, err
 	}
 	defer response.Body.Close()
-	if !carriesFile(response) && response.StatusCode != http.StatusRequestedRangeNotSatisfiable {
-		return proto.Size{Bytes: -1}, o.refusal(response)
+	if !hasFile(response) && response.StatusCode != http.StatusRequestedRangeNotSatisfiable {
+		return proto.Size{Bytes: -1}, o.statusError(response)
 	}
-	s, _ := spanOf(response) // one that cannot be read has no total
+	s, _ := spanOf(response) // a range that is not valid has no total
 	return proto.Size{Bytes: s.total, Estimate: s.total >= 0 && compression(response) != ""}, nil
 }

@@ -25,20 +25,20 @@ const (
 // state is stored beside a file. It holds no URL, since that may hold a secret.
 type state struct {
 	name string
-	// synced is how many bytes outlast a power cut, and crc is their CRC-32.
+	// synced is how many bytes survive a power cut, and crc is their CRC-32.
 	synced int64
 	crc    uint32
-	// boot is the one in which the bytes after those were written.
+	// boot is the id of the boot in which any later bytes were written.
 	boot string
 
 	// source is a digest of the mirror that version and total are from.
 	source  string
 	version version
 	total   int64 // 0 if it is not known
-	// sha256 is what the file was meant to have.
+	// sha256 is the digest that the request gave.
 	sha256 string
-	// unranged says that the server's ranges are of no use.
-	unranged bool
+	// noRanges says that the server's ranges cannot be used.
+	noRanges bool
 
 	// complete says that the file passed its checks, for the operation that has it.
 	complete  bool
@@ -58,10 +58,10 @@ func (s state) write(dir string) error {
 			w.OptString("source", s.source)
 			w.OptString("etag", s.version.etag)
 			w.OptString("modified", s.version.modified)
-			w.OptBool("young", s.version.young)
+			w.OptBool("young", s.version.tooRecent)
 			w.OptInt("total", s.total)
 			w.OptString("sha256", s.sha256)
-			w.OptBool("unranged", s.unranged)
+			w.OptBool("unranged", s.noRanges)
 			w.OptBool("complete", s.complete)
 			w.OptString("signature", base64.StdEncoding.EncodeToString(s.signature))
 		})
@@ -91,7 +91,7 @@ func parseState(data []byte) (state, error) {
 	s := state{
 		name: o.String("name"), synced: o.Int("synced"), crc: uint32(o.Int("crc32")), boot: o.String("boot"),
 		source: o.String("source"), version: version{o.String("etag"), o.String("modified"), o.Bool("young")}, total: o.Int("total"),
-		sha256: o.String("sha256"), unranged: o.Bool("unranged"), complete: o.Bool("complete"),
+		sha256: o.String("sha256"), noRanges: o.Bool("unranged"), complete: o.Bool("complete"),
 	}
 	s.signature, _ = base64.StdEncoding.DecodeString(o.String("signature")) // a damaged one does not verify
 	if s.name != safeName(s.name) {
@@ -103,8 +103,8 @@ func parseState(data []byte) (state, error) {
 // nameOf returns the name under which a URL's file is handed over.
 func nameOf(u *url.URL) string { return safeName(path.Base(u.Path)) }
 
-// safeName keeps what no shell script can misread. Plugins go by the extension,
-// so a long name loses its start.
+// safeName keeps only characters that no shell script can misread. Plugins look at
+// the extension, so a long name loses its start.
 func safeName(name string) string {
 	name = strings.Map(func(r rune) rune {
 		if r >= 'a' && r <= 'z' || r >= 'A' && r <= 'Z' || r >= '0' && r <= '9' || strings.ContainsRune(".-_+", r) {

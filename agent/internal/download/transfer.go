@@ -14,7 +14,7 @@ import (
 )
 
 // overlapBytes is how much of a file with no check is asked for twice.
-const overlapBytes, leastOverlap = 4096, 32
+const overlapBytes, minOverlap = 4096, 32
 
 var (
 	errChanged  = errors.New("the file on the server is not the one that was begun")
@@ -23,20 +23,20 @@ var (
 
 // transfer returns nil once the file is as long as it will get.
 func (f *fetch) transfer(ctx context.Context, u *url.URL) error {
-	if err := f.foresee(ctx, u); err != nil {
+	if err := f.checkSpace(ctx, u); err != nil {
 		return err
 	}
 	if source := digest(u.Scheme, u.Host, u.Path); source != f.state.source && f.checked() {
 		// Each mirror has tags of its own, and the check will tell if the content differs.
-		f.state.version, f.state.unranged = version{}, false
+		f.state.version, f.state.noRanges = version{}, false
 	}
-	f.stalled = false // time has passed, so the overlap is due again
+	f.skipOverlap = false // time has passed, so the overlap is due again
 	for restarted := false; ; {
 		if f.checked() && f.have > 0 && f.have == f.total() {
 			return nil
 		}
 		done, err := f.request(ctx, u)
-		if done && f.unsure {
+		if done && f.unconfirmed {
 			err = f.compareStart(ctx, u)
 		}
 		if !errors.Is(err, errChanged) {
@@ -54,25 +54,26 @@ func (f *fetch) transfer(ctx context.Context, u *url.URL) error {
 	}
 }
 
-// foresee refuses a file that will not fit, before any of it is fetched.
-func (f *fetch) foresee(ctx context.Context, u *url.URL) error {
-	if f.advice == nil && f.total() == 0 && f.have == 0 {
+// checkSpace refuses a file that will not fit, before any of it is fetched.
+func (f *fetch) checkSpace(ctx context.Context, u *url.URL) error {
+	if f.headSize == nil && f.total() == 0 && f.have == 0 {
 		size, err := f.head(ctx, u)
-		if f.advice = &size; asksForPause(err) {
+		if f.headSize = &size; asksForPause(err) {
 			return err
 		}
-		return f.admit(f.advised())
+		return f.ensureRoom(f.exactHeadSize())
 	}
-	return f.admit(f.total())
+	return f.ensureRoom(f.total())
 }
 
-// startOver is bounded, since a file that is new at each request makes progress for ever.
+// startOver discards the bytes kept. It does so a bounded number of times, since a
+// file that changes at each request would seem to make progress for ever.
 func (f *fetch) startOver(u *url.URL) error {
 	logx.Infof("download of %s: %v, so it starts again", f.about.Name, errChanged)
 	if err := f.restart(); err != nil {
 		return err
 	}
-	f.advice = &proto.Size{Bytes: -1} // it was about the other file
+	f.headSize = &proto.Size{Bytes: -1} // it was about the other file
 	if f.restarts > max(f.current().Retries, 2) {
 		return fmt.Errorf("%s: the file keeps changing, and never arrives in one piece", u.Host)
 	}
@@ -82,12 +83,12 @@ func (f *fetch) startOver(u *url.URL) error {
 // resumeAt returns the offset to ask for.
 func (f *fetch) resumeAt() int64 {
 	switch {
-	case f.state.unranged:
+	case f.state.noRanges:
 		return 0
-	case f.checked(), f.stalled:
+	case f.checked(), f.skipOverlap:
 		return f.have
-	case f.shortRun > 0: // a link that carries little between cuts must still get ahead
-		return max(f.have-min(overlapBytes, max(f.shortRun/4, leastOverlap)), 0)
+	case f.shortLength > 0: // a link that carries little between cuts must still make progress
+		return max(f.have-min(overlapBytes, max(f.shortLength/4, minOverlap)), 0)
 	}
 	return max(f.have-overlapBytes, 0)
 }
@@ -102,7 +103,7 @@ func (f *fetch) request(ctx context.Context, u *url.URL) (done bool, err error) 
 			header.Set("If-Range", tag)
 		}
 	}
-	response, err := f.ask(ctx, web.Request{URL: u, Header: header, Verified: f.checked()})
+	response, err := f.send(ctx, web.Request{URL: u, Header: header, Verified: f.checked()})
 	if err != nil {
 		return false, err
 	}
@@ -113,30 +114,30 @@ func (f *fetch) request(ctx context.Context, u *url.URL) (done bool, err error) 
 		if from == f.have && agrees && !f.state.version.contradicts(versionOf(response)) {
 			return true, nil
 		}
-		f.state.unranged = s.total < 0 || s.total > from // the range was there, so the server refuses any
+		f.state.noRanges = s.total < 0 || s.total > from // the range was valid, so the server refuses all ranges
 		return false, errChanged
 	}
-	if !carriesFile(response) {
-		return false, f.refusal(response)
+	if !hasFile(response) {
+		return false, f.statusError(response)
 	}
 	// A range of a compressed stream is not a range of the file.
 	if !usable || s.first > from || s.first > 0 && compression(response) != "" && !isGzipName(f.state.name) {
 		if from == 0 {
 			return false, &web.Error{Host: u.Host, Err: errBadRange}
 		}
-		f.state.unranged = true
+		f.state.noRanges = true
 		return false, nil
 	}
 	sameTags := !f.state.version.contradicts(versionOf(response))
-	done, err = f.take(ctx, u, response, s)
+	done, err = f.readResponse(ctx, u, response, s)
 	if errors.Is(err, errChanged) && from > 0 && !s.partial && sameTags {
-		f.state.unranged = true // it ignores a range, or else sends one with no word of it
+		f.state.noRanges = true // the server ignores ranges, or sends them with no Content-Range
 	}
 	return done, err
 }
 
-// take adds what is new in an answer to the file.
-func (f *fetch) take(ctx context.Context, u *url.URL, response *http.Response, s span) (done bool, err error) {
+// readResponse adds what is new in a response to the file.
+func (f *fetch) readResponse(ctx context.Context, u *url.URL, response *http.Response, s span) (done bool, err error) {
 	content, framed, decoded := io.Reader(response.Body), isFramed(response), false
 	if s.first == 0 {
 		if content, decoded, err = decode(response, f.state.name); err != nil {
@@ -151,29 +152,29 @@ func (f *fetch) take(ctx context.Context, u *url.URL, response *http.Response, s
 	had := f.have
 	end, err := f.receive(ctx, response.Request.URL, content, s)
 	if end > s.first && (err != nil || end < had || !framed && end != s.end) {
-		f.shortRun = end - s.first
+		f.shortLength = end - s.first
 	}
 	if f.have > had {
-		f.atEnd, f.stalled = false, false
+		f.atEnd, f.skipOverlap = false, false
 	}
 	if err != nil {
 		return false, err
 	}
-	return f.conclude(u, s, end, framed, f.have > had)
+	return f.isComplete(u, s, end, framed, f.have > had)
 }
 
-// compareStart is the last look at a file that is unsure. Most formats have a
-// date, a length or a checksum near their start.
+// compareStart fetches the start of an unconfirmed file again, and compares it. Most
+// formats have a date, a length or a checksum near their start.
 func (f *fetch) compareStart(ctx context.Context, u *url.URL) error {
 	start := f.buffer[:min(overlapBytes, f.have)]
-	response, err := f.ask(ctx, web.Request{URL: u, Header: http.Header{"Range": {fmt.Sprintf("bytes=0-%d", len(start)-1)}}})
+	response, err := f.send(ctx, web.Request{URL: u, Header: http.Header{"Range": {fmt.Sprintf("bytes=0-%d", len(start)-1)}}})
 	if err != nil {
 		return err
 	}
 	defer response.Body.Close()
 	s, usable := spanOf(response)
-	if !carriesFile(response) {
-		return f.refusal(response)
+	if !hasFile(response) {
+		return f.statusError(response)
 	} else if !usable || s.first > 0 {
 		return errChanged
 	}
@@ -184,7 +185,7 @@ func (f *fetch) compareStart(ctx context.Context, u *url.URL) error {
 	n, err := io.ReadFull(content, start)
 	if !f.holds(start[:n], 0) {
 		return errChanged
-	} else if err != nil && int64(n) != s.end && n < leastOverlap {
+	} else if err != nil && int64(n) != s.end && n < minOverlap {
 		return temporary(u, err)
 	}
 	return nil

@@ -15,26 +15,26 @@ import (
 	"sm-agent/proto"
 )
 
-// Whatever the server's habits, the cuts, and a new version midway, the result
+// Whatever the server's behaviour, the cuts, and a new version midway, the result
 // is one version, whole.
 func TestAnyServerGivesOneWholeFile(t *testing.T) {
 	for seed := range uint64(300) {
 		t.Run(fmt.Sprint("seed ", seed), func(t *testing.T) {
 			d, random := newDevice(t), rand.New(rand.NewPCG(seed, 0))
 			pick := func(options ...string) string { return options[random.IntN(len(options))] }
-			h := habits{
+			h := behaviour{
 				ranges:    pick("", "ace", "ignored", "early", "late", "short", "blocks", "refused", "unmarked"),
 				framing:   pick("", "chunked", "close"),
 				validator: pick("", "", "etag", "weak", "date", "young date", "etag, no If-Range"),
 				head:      pick("", "refused", "estimate", "zero"),
 			}
-			old := noise(seed, 1+random.IntN(100_000))
+			old := randomBytes(seed, 1+random.IntN(100_000))
 			s, newer := newServer(t, old, h), old
 			for range random.IntN(5) {
 				s.cuts = append(s.cuts, random.IntN(len(old)))
 			}
 			if len(s.cuts) > 0 && random.IntN(2) == 0 {
-				newer = noise(seed+1000, []int{len(old), 1 + random.IntN(100_000)}[random.IntN(2)])
+				newer = randomBytes(seed+1000, []int{len(old), 1 + random.IntN(100_000)}[random.IntN(2)])
 				s.next = newer
 			}
 			file := s.file()
@@ -58,24 +58,24 @@ func TestAnyServerGivesOneWholeFile(t *testing.T) {
 }
 
 func TestRequestsOfAResumedDownload(t *testing.T) {
-	content := noise(1, 100_000)
+	content := randomBytes(1, 100_000)
 	for name, c := range map[string]struct {
-		habits
+		behaviour
 		sum  bool
 		want string
 	}{
-		"checked":               {habits{}, true, "HEAD GET 40000-"},
-		"a tag":                 {habits{validator: "etag"}, false, "HEAD GET 35904-"},
-		"a date":                {habits{validator: "date"}, false, "HEAD GET 35904-"},
-		"nothing to go by":      {habits{}, false, "HEAD GET 35904- 0-4095"},
-		"ACE":                   {habits{ranges: "ace", framing: "chunked", head: "estimate"}, false, "HEAD GET 35904- 95904- 100000- 0-4095"},
-		"ACE, checked":          {habits{ranges: "ace", framing: "chunked", head: "estimate"}, true, "HEAD GET 40000-"},
-		"no ranges":             {habits{ranges: "ignored"}, false, "HEAD GET 35904-"},
-		"a range with a gap":    {habits{ranges: "late"}, true, "HEAD GET 40000- GET"},
-		"an end that is unsure": {habits{framing: "close", head: "refused", validator: "etag"}, false, "HEAD GET 35904-"},
+		"checked":               {behaviour{}, true, "HEAD GET 40000-"},
+		"a tag":                 {behaviour{validator: "etag"}, false, "HEAD GET 35904-"},
+		"a date":                {behaviour{validator: "date"}, false, "HEAD GET 35904-"},
+		"nothing to go by":      {behaviour{}, false, "HEAD GET 35904- 0-4095"},
+		"ACE":                   {behaviour{ranges: "ace", framing: "chunked", head: "estimate"}, false, "HEAD GET 35904- 95904- 100000- 0-4095"},
+		"ACE, checked":          {behaviour{ranges: "ace", framing: "chunked", head: "estimate"}, true, "HEAD GET 40000-"},
+		"no ranges":             {behaviour{ranges: "ignored"}, false, "HEAD GET 35904-"},
+		"a range with a gap":    {behaviour{ranges: "late"}, true, "HEAD GET 40000- GET"},
+		"an end that is unsure": {behaviour{framing: "close", head: "refused", validator: "etag"}, false, "HEAD GET 35904-"},
 	} {
 		t.Run(name, func(t *testing.T) {
-			d, s := newDevice(t), newServer(t, content, c.habits)
+			d, s := newDevice(t), newServer(t, content, c.behaviour)
 			file := s.file()
 			if s.cuts = []int{40_000}; c.sum {
 				file = withSum(file, content)
@@ -87,11 +87,11 @@ func TestRequestsOfAResumedDownload(t *testing.T) {
 }
 
 func TestVersionsThatDifferOnlyAtTheirEndsAreNotJoined(t *testing.T) {
-	d, old := newDevice(t), noise(1, 100_000)
+	d, old := newDevice(t), randomBytes(1, 100_000)
 	newer := slices.Clone(old)
 	newer[10]++
 	newer[99_990]++
-	for _, h := range []habits{{ranges: "ace"}, {validator: "young date"}} {
+	for _, h := range []behaviour{{ranges: "ace"}, {validator: "young date"}} {
 		s := newServer(t, old, h)
 		s.cuts, s.next = []int{50_000}, newer
 		d.wantFile(1, s.file(), newer)
@@ -99,22 +99,22 @@ func TestVersionsThatDifferOnlyAtTheirEndsAreNotJoined(t *testing.T) {
 }
 
 func TestOnlyFailuresWithoutProgressCount(t *testing.T) {
-	d, content := newDevice(t), noise(1, 30_000)
+	d, content := newDevice(t), randomBytes(1, 30_000)
 	d.set(func(s *settings.Download) { s.Retries = 2 })
-	s := newServer(t, content, habits{})
+	s := newServer(t, content, behaviour{})
 	s.cuts = slices.Repeat([]int{1000}, 30) // less than the usual overlap
 	d.wantFile(1, s.file(), content)
 
-	s = newServer(t, content, habits{ranges: "ignored"})
+	s = newServer(t, content, behaviour{ranges: "ignored"})
 	s.cuts = slices.Repeat([]int{1000}, 30)
 	d.wantFailure(2, s.file(), "closed early (tries: 3)")
 }
 
 func TestFileThatIsNewEachTime(t *testing.T) {
-	d, s := newDevice(t), newServer(t, nil, habits{validator: "etag"})
+	d, s := newDevice(t), newServer(t, nil, behaviour{validator: "etag"})
 	inner, n := s.Config.Handler, uint64(0)
 	s.Config.Handler = http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		s.with(func() { n++; s.content, s.cuts = noise(n, 100_000), []int{1000 * int(n)} })
+		s.with(func() { n++; s.content, s.cuts = randomBytes(n, 100_000), []int{1000 * int(n)} })
 		inner.ServeHTTP(w, r)
 	})
 	d.set(func(s *settings.Download) { s.Retries = 20 })
@@ -122,8 +122,8 @@ func TestFileThatIsNewEachTime(t *testing.T) {
 }
 
 func TestFailedCheck(t *testing.T) {
-	d, content := newDevice(t), noise(1, 100_000)
-	s := newServer(t, content, habits{})
+	d, content := newDevice(t), randomBytes(1, 100_000)
+	s := newServer(t, content, behaviour{})
 	wrong := withSum(s.file(), nil)
 	d.wantFailure(1, wrong, "sha256")
 	want(t, "requests", s.requests(), "HEAD GET")
@@ -135,9 +135,9 @@ func TestFailedCheck(t *testing.T) {
 }
 
 func TestSizeLimits(t *testing.T) {
-	for _, h := range []habits{{}, {head: "refused"}, {framing: "chunked", head: "refused"}, {framing: "close", head: "zero"}} {
+	for _, h := range []behaviour{{}, {head: "refused"}, {framing: "chunked", head: "refused"}, {framing: "close", head: "zero"}} {
 		t.Run(fmt.Sprint(h), func(t *testing.T) {
-			d, content := newDevice(t), noise(1, 5000)
+			d, content := newDevice(t), randomBytes(1, 5000)
 			file := newServer(t, content, h).file()
 			d.wantFailure(1, proto.File{URL: file.URL, Size: 4999}, "size")
 			d.wantFailure(1, proto.File{URL: file.URL, Size: 5001}, "size")
@@ -151,9 +151,9 @@ func TestSizeLimits(t *testing.T) {
 	}
 }
 
-func TestEstimateIsOnlyAdvice(t *testing.T) {
-	d, content := newDevice(t), noise(1, 5000)
-	s := newServer(t, content, habits{framing: "chunked", head: "estimate"})
+func TestEstimateIsNotBinding(t *testing.T) {
+	d, content := newDevice(t), randomBytes(1, 5000)
+	s := newServer(t, content, behaviour{framing: "chunked", head: "estimate"})
 	d.set(func(s *settings.Download) { s.MaxSize = 5000 })
 	d.wantFile(1, s.file(), content)
 	want(t, "events", d.steps(), "started 0/0, complete 5000/5000")
@@ -161,9 +161,9 @@ func TestEstimateIsOnlyAdvice(t *testing.T) {
 
 func TestEmptyFile(t *testing.T) {
 	d := newDevice(t)
-	d.wantFile(1, newServer(t, nil, habits{}).file(), nil)
-	d.wantFile(2, newServer(t, nil, habits{framing: "chunked"}).file(), nil)
-	d.wantFailure(3, newServer(t, nil, habits{framing: "close"}).file(), "closed early")
+	d.wantFile(1, newServer(t, nil, behaviour{}).file(), nil)
+	d.wantFile(2, newServer(t, nil, behaviour{framing: "chunked"}).file(), nil)
+	d.wantFailure(3, newServer(t, nil, behaviour{framing: "close"}).file(), "closed early")
 }
 
 func TestContentEncoding(t *testing.T) {
@@ -174,7 +174,7 @@ func TestContentEncoding(t *testing.T) {
 		check(t, w.Close())
 		return packed.Bytes()
 	}
-	d, plain := newDevice(t), noise(1, 100_000)
+	d, plain := newDevice(t), randomBytes(1, 100_000)
 	for i, c := range []struct {
 		name, coding string
 		sent, want   []byte
@@ -186,7 +186,7 @@ func TestContentEncoding(t *testing.T) {
 		{"a.deb", "UTF-8", plain, plain},
 		{"a.deb", "br", plain, nil},
 	} {
-		s := newServer(t, c.sent, habits{})
+		s := newServer(t, c.sent, behaviour{})
 		s.cuts, s.extra = []int{50_000}, "Content-Encoding: "+c.coding+"\r\n"
 		if file := (proto.File{URL: s.URL + "/" + c.name}); c.want == nil {
 			d.wantFailure(int64(i), file, `Content-Encoding "br"`)
@@ -198,7 +198,7 @@ func TestContentEncoding(t *testing.T) {
 
 func TestSize(t *testing.T) {
 	d := newDevice(t)
-	for h, size := range map[habits]proto.Size{
+	for h, size := range map[behaviour]proto.Size{
 		{}:                                   {Bytes: 1000},
 		{head: "estimate"}:                   {Bytes: 1100, Estimate: true},
 		{head: "refused"}:                    {Bytes: 1000},
@@ -206,11 +206,11 @@ func TestSize(t *testing.T) {
 		{head: "refused", ranges: "ace"}:     {Bytes: -1},
 		{head: "refused", ranges: "refused"}: {Bytes: 1000},
 	} {
-		got, err := d.Size(t.Context(), new(newServer(t, noise(1, 1000), h).file()))
+		got, err := d.Size(t.Context(), new(newServer(t, randomBytes(1, 1000), h).file()))
 		check(t, err)
 		want(t, fmt.Sprint(h), got, size)
 	}
-	s := newServer(t, nil, habits{})
+	s := newServer(t, nil, behaviour{})
 	s.thenStatus = http.StatusNotFound
 	_, err := d.Size(t.Context(), new(s.file()))
 	want(t, "error", fmt.Sprint(err), s.Listener.Addr().String()+" answered 404 Not Found")

@@ -109,7 +109,7 @@ func TestSlowBodyIsNotAStall(t *testing.T) {
 					t.Fatal(err)
 				}
 				defer response.Body.Close()
-				// The long chunk is not followed by its end, so only the content is judged.
+				// The long chunk is not followed by its end, so only the content is checked.
 				got := make([]byte, len(c.want))
 				if _, err := io.ReadFull(response.Body, got); err != nil || string(got) != c.want {
 					t.Errorf("got %v, or the wrong content", err)

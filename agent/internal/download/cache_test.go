@@ -29,7 +29,7 @@ func patch(t *testing.T, path string, offset int64, content []byte) {
 }
 
 func TestBytesPastTheCheckpoint(t *testing.T) {
-	content := noise(1, 100_000)
+	content := randomBytes(1, 100_000)
 	for boot, c := range map[string]struct {
 		tail []byte
 		want string
@@ -38,7 +38,7 @@ func TestBytesPastTheCheckpoint(t *testing.T) {
 		"second boot": {make([]byte, 30_000), "30000-"},
 	} {
 		t.Run(boot, func(t *testing.T) {
-			d, s := newDevice(t), newServer(t, content, habits{})
+			d, s := newDevice(t), newServer(t, content, behaviour{})
 			file := withSum(s.file(), content)
 			patch(t, d.leavePartial(1, s, file, 30_000), 30_000, c.tail)
 			d.start(boot)
@@ -60,15 +60,15 @@ func TestCheckpointIsMadeWhileBytesFlow(t *testing.T) {
 		check(t, e.append([]byte("12345")))
 		check(t, e.checkpoint())
 	}
-	check(t, e.settle())
+	check(t, e.awaitCheckpoint())
 	s, err := readState(dir)
 	check(t, err)
 	want(t, "bytes that outlast a power cut", s.synced, 5)
 }
 
 func TestCompleteFileNeedsNoNetwork(t *testing.T) {
-	d, content := newDevice(t), noise(1, 100_000)
-	s := newServer(t, content, habits{})
+	d, content := newDevice(t), randomBytes(1, 100_000)
+	s := newServer(t, content, behaviour{})
 	path := d.wantFile(1, s.file(), content)
 	d.start("second boot")
 	d.Sweep(func(int64) bool { return true })
@@ -81,50 +81,50 @@ func TestCompleteFileNeedsNoNetwork(t *testing.T) {
 	want(t, "requests after damage", s.requests(), "HEAD GET HEAD GET")
 }
 
-func TestLaterOperationResumesASpare(t *testing.T) {
-	d, content := newDevice(t), noise(1, 100_000)
-	s := newServer(t, content, habits{validator: "etag"})
+func TestLaterOperationResumesAKeptFile(t *testing.T) {
+	d, content := newDevice(t), randomBytes(1, 100_000)
+	s := newServer(t, content, behaviour{validator: "etag"})
 	d.leavePartial(1, s, s.file(), 30_000)
 	d.Release(1, true)
 	d.wantFile(2, withSum(s.file(), content), content)
 	want(t, "requests", s.requests(), "30000-")
 	want(t, "events", d.steps(), "started 30000/100000, resumed 30000/100000, complete 100000/100000")
 
-	// A whole spare is still only as good as the server says.
+	// A kept file is compared with the server even if it is complete.
 	d.Sweep(func(int64) bool { return false })
 	d.wantFile(3, s.file(), content)
-	want(t, "requests for a whole spare", s.requests(), "30000- 95904-")
+	want(t, "requests for a complete kept file", s.requests(), "30000- 95904-")
 	d.Release(3, true)
-	s.with(func() { s.content = noise(2, 100_000) })
-	d.wantFile(4, s.file(), noise(2, 100_000))
+	s.with(func() { s.content = randomBytes(2, 100_000) })
+	d.wantFile(4, s.file(), randomBytes(2, 100_000))
 	d.Release(4, false)
 	want(t, "files", len(d.files()), 0)
 }
 
-func TestSparesAreBoundedInSize(t *testing.T) {
+func TestKeptFilesAreBoundedInSize(t *testing.T) {
 	d := newDevice(t)
-	s := newServer(t, noise(1, 10_000), habits{})
+	s := newServer(t, randomBytes(1, 10_000), behaviour{})
 	d.set(func(s *settings.Download) { s.PartialMaxSize = 2500 })
 	for i, size := range []int{1000, 1000, 1000, 3000} {
 		path := d.leavePartial(int64(i), s, proto.File{URL: fmt.Sprint(s.URL, "/", i)}, size)
-		stamp(filepath.Dir(path), time.Now().Add(time.Duration(i-10)*time.Minute))
+		setLastUsed(filepath.Dir(path), time.Now().Add(time.Duration(i-10)*time.Minute))
 		d.Sweep(func(int64) bool { return false })
 	}
 	kept := 0
 	for _, path := range d.files() {
 		kept |= 1 << number(filepath.Base(path))
 	}
-	want(t, "the spares kept, as bits", kept, 0b0110)
+	want(t, "the files kept, as bits", kept, 0b0110)
 }
 
-func TestAgeOfASpare(t *testing.T) {
+func TestAgeOfAKeptFile(t *testing.T) {
 	d := newDevice(t)
-	s := newServer(t, noise(1, 10_000), habits{})
+	s := newServer(t, randomBytes(1, 10_000), behaviour{})
 	dir := filepath.Dir(d.leavePartial(1, s, s.file(), 100))
 	today, unset := time.Date(2030, 1, 1, 0, 0, 0, 0, time.UTC), time.Unix(100, 0)
 	for name, c := range map[string]struct {
-		stamp time.Time
-		looks []time.Time // it expires at the last, and not before
+		setLastUsed time.Time
+		looks       []time.Time // it expires at the last, and not before
 	}{
 		"steady clock":      {today, []time.Time{today.Add(time.Hour), today.Add(61 * time.Minute)}},
 		"from the future":   {today.AddDate(1, 0, 0), []time.Time{today, today.Add(2 * time.Hour)}},
@@ -132,13 +132,13 @@ func TestAgeOfASpare(t *testing.T) {
 		"clock lost":        {today, []time.Time{unset, unset.Add(2 * time.Hour), today.Add(2 * time.Hour)}},
 		"clock never right": {unset, []time.Time{unset, unset.Add(2 * time.Hour)}},
 	} {
-		stamp(dir, c.stamp)
+		setLastUsed(dir, c.setLastUsed)
 		for i, now := range c.looks {
-			spare, _ := readSpare(dir)
-			want(t, fmt.Sprint(name, " at ", now), spare.expired(time.Hour, now), i == len(c.looks)-1)
+			kept, _ := readKept(dir)
+			want(t, fmt.Sprint(name, " at ", now), kept.expired(time.Hour, now), i == len(c.looks)-1)
 		}
 	}
-	stamp(dir, time.Now().Add(-2*time.Hour))
+	setLastUsed(dir, time.Now().Add(-2*time.Hour))
 	d.Sweep(func(int64) bool { return false })
 	want(t, "files", len(d.files()), 0)
 }
@@ -149,7 +149,7 @@ func TestSweepRemovesWhatItDoesNotKnow(t *testing.T) {
 	d.Release(1, true)
 	want(t, "an idle agent made its directory", isDir(d.dir), false)
 
-	s := newServer(t, noise(1, 10_000), habits{})
+	s := newServer(t, randomBytes(1, 10_000), behaviour{})
 	kept, outside := d.leavePartial(1, s, s.file(), 100), t.TempDir()
 	entry, _ := filepath.Rel(d.dir, filepath.Dir(kept))
 	for _, name := range []string{"x", "7", "01/x", "1/x", "1/y/x", "spare/x", "spare/" + digest() + "/" + stateName, entry + "/.state.tmp"} {
@@ -160,7 +160,7 @@ func TestSweepRemovesWhatItDoesNotKnow(t *testing.T) {
 	check(t, os.Symlink(outside, d.dir+"/2"))
 	d.Sweep(func(int64) bool { return true })
 	want(t, "files", strings.Join(d.files(), " "), kept)
-	want(t, "spares", len(list(d.dir+"/spare")), 0)
+	want(t, "kept files", len(list(d.dir+"/spare")), 0)
 	want(t, "files behind a link", len(list(outside)), 1)
 }
 

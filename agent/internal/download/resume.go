@@ -11,25 +11,25 @@ import (
 	"sm-agent/proto"
 )
 
-// course is what the answers so far have shown about the bytes kept.
+// resumeState is what the responses so far have shown about the bytes kept.
 //
-// Bytes that an answer brings again are compared with those on disk. That one
-// rule covers an overlap, a range that starts early, and a server without ranges.
-type course struct {
-	// pieced says that the bytes are from more than one answer, and unsure that
-	// neither a check nor the server vouches for their being of one version.
-	pieced, unsure bool
-	// shortRun is the length of the last answer that stopped early.
-	shortRun int64
-	// atEnd says that the last answer, which gave no total, stopped where the
-	// bytes kept do. stalled says that it brought only the overlap, so the next
-	// request has none.
-	atEnd, stalled bool
+// Bytes that a response repeats are compared with those on disk. That one rule
+// covers an overlap, a range that starts early, and a server without ranges.
+type resumeState struct {
+	// joined says that the bytes are from more than one response. unconfirmed says that
+	// neither a check nor the server confirms that they are of one version.
+	joined, unconfirmed bool
+	// shortLength is the length of the last response that stopped early.
+	shortLength int64
+	// atEnd says that the last response gave no total, and stopped at the end of the
+	// bytes kept. skipOverlap says that it held only the overlap, so the next request
+	// asks for none.
+	atEnd, skipOverlap bool
 	// saved says that the state on disk is of this boot and this version.
 	saved bool
 }
 
-// accept decides from an answer's headers whether it goes with the bytes kept.
+// accept decides from a response's headers whether it matches the bytes kept.
 func (f *fetch) accept(u *url.URL, s span, v version, decoded bool) error {
 	if err := f.checkSize(s.total); err != nil && s.total >= 0 {
 		return fmt.Errorf("%s: %w", u.Host, err)
@@ -37,30 +37,30 @@ func (f *fetch) accept(u *url.URL, s span, v version, decoded bool) error {
 	if f.have > 0 && (f.state.version.contradicts(v) || s.total >= 0 && (s.total < f.have || f.state.total > 0 && s.total != f.state.total)) {
 		return errChanged
 	}
-	size := cmp.Or(f.total(), f.advised())
+	size := cmp.Or(f.total(), f.exactHeadSize())
 	if s.total >= 0 {
 		size = s.total
-	} else if size == 0 && f.advice != nil {
-		size = f.advice.Bytes / 2 // an estimate can be well over
+	} else if size == 0 && f.headSize != nil {
+		size = f.headSize.Bytes / 2 // an estimate can be far too high
 	}
-	if err := f.admit(size); err != nil {
+	if err := f.ensureRoom(size); err != nil {
 		return err
 	}
 
 	before := f.state
 	if s.first > 0 {
-		f.pieced, f.unsure = true, f.unsure || !f.checked() && !before.version.confirms(v)
+		f.joined, f.unconfirmed = true, f.unconfirmed || !f.checked() && !before.version.confirms(v)
 	}
 	if f.have == 0 {
 		f.state.total = 0
 	}
-	// A tag that comes later does not vouch for the bytes before it.
+	// A tag that comes later says nothing about the bytes before it.
 	if f.have == 0 || f.checked() && before.version == (version{}) {
 		f.state.version, f.state.source = v, digest(u.Scheme, u.Host, u.Path)
 	}
-	f.state.total, f.state.sha256, f.state.unranged = max(f.state.total, s.total), f.file.SHA256, before.unranged || decoded
-	if f.measure(); f.interrupted && s.first > 0 {
-		f.tell(proto.DownloadResumed, "")
+	f.state.total, f.state.sha256, f.state.noRanges = max(f.state.total, s.total), f.file.SHA256, before.noRanges || decoded
+	if f.updateProgress(); f.interrupted && s.first > 0 {
+		f.report(proto.DownloadResumed, "")
 	}
 	if f.interrupted = false; f.have > 0 && f.saved {
 		return nil
@@ -69,7 +69,7 @@ func (f *fetch) accept(u *url.URL, s span, v version, decoded bool) error {
 	return f.withSpace(f.save)
 }
 
-// receive takes in a body, and returns the offset at which it stopped.
+// receive adds a body to the file, and returns the offset at which it stopped.
 func (f *fetch) receive(ctx context.Context, u *url.URL, content io.Reader, s span) (int64, error) {
 	for at := s.first; ; {
 		rate := f.current().Rate
@@ -87,17 +87,17 @@ func (f *fetch) receive(ctx context.Context, u *url.URL, content io.Reader, s sp
 			}
 		}
 		if at = end; readErr == io.EOF {
-			return at, f.pacer.wait(ctx, n, rate)
+			return at, f.rateLimiter.wait(ctx, n, rate)
 		} else if readErr != nil {
 			return at, temporary(u, readErr)
-		} else if err := f.pacer.wait(ctx, n, rate); err != nil {
+		} else if err := f.rateLimiter.wait(ctx, n, rate); err != nil {
 			return at, err
 		}
 	}
 }
 
-// conclude decides whether an answer that stopped at end, with no error, ended the file.
-func (f *fetch) conclude(u *url.URL, s span, end int64, framed, gained bool) (done bool, err error) {
+// isComplete decides whether a response that stopped at end, with no error, ended the file.
+func (f *fetch) isComplete(u *url.URL, s span, end int64, framed, gained bool) (done bool, err error) {
 	cut, total := temporary(u, web.ErrClosedEarly), f.total()
 	switch {
 	case !s.partial && framed:
@@ -107,10 +107,10 @@ func (f *fetch) conclude(u *url.URL, s span, end int64, framed, gained bool) (do
 		return true, nil
 	case end < f.have, end < s.end, end == 0:
 		return false, cut
-	case end == total, total == 0 && (end == f.advised() || f.checked() && f.verify() == nil):
+	case end == total, total == 0 && (end == f.exactHeadSize() || f.checked() && f.verify() == nil):
 		return true, nil
-	case total > 0 && s.partial && (framed || end == s.end) && (gained || !f.stalled):
-		f.stalled = !gained // the server gives a piece at a time
+	case total > 0 && s.partial && (framed || end == s.end) && (gained || !f.skipOverlap):
+		f.skipOverlap = !gained // the server gives a piece at a time
 		return false, nil
 	case total > 0:
 		return false, cut
@@ -121,13 +121,13 @@ func (f *fetch) conclude(u *url.URL, s span, end int64, framed, gained bool) (do
 	switch f.atEnd = true; {
 	case gained:
 		return false, nil
-	case !s.partial && end < f.advised(), s.partial && !framed && s.end < 0 && !wasAtEnd:
+	case !s.partial && end < f.exactHeadSize(), s.partial && !framed && s.end < 0 && !wasAtEnd:
 		return false, cut
 	case !s.partial && wasAtEnd, s.partial && s.first == f.have:
 		return true, nil
-	case f.stalled && wasAtEnd: // asked for the bytes after these, it sent these again
+	case f.skipOverlap && wasAtEnd: // the server was asked for later bytes, and sent the same ones again
 		return true, nil
 	}
-	f.stalled = true
+	f.skipOverlap = true
 	return false, nil
 }

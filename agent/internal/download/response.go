@@ -19,7 +19,7 @@ const (
 	maxValidator = 512
 )
 
-// span says which part of a file an answer holds: from first to before end.
+// span says which part of a file a response holds: from first to before end.
 // end and total are -1 if the server does not say.
 type span struct {
 	first, end, total int64
@@ -27,7 +27,7 @@ type span struct {
 	partial bool
 }
 
-func carriesFile(response *http.Response) bool {
+func hasFile(response *http.Response) bool {
 	code := response.StatusCode
 	return code == http.StatusOK || code == http.StatusNonAuthoritativeInfo || code == http.StatusPartialContent
 }
@@ -84,11 +84,11 @@ func isFramed(response *http.Response) bool {
 	return response.ContentLength >= 0 || len(response.TransferEncoding) > 0
 }
 
-// version is what a server says to tell one content of a URL from another.
+// version holds the validators by which a server tells one content of a URL from another.
 type version struct {
 	etag, modified string
-	// young says that modified was the present second, in which the file could change again.
-	young bool
+	// tooRecent says that modified was the server's current second, in which the file could change again.
+	tooRecent bool
 }
 
 func versionOf(response *http.Response) version {
@@ -103,11 +103,11 @@ func versionOf(response *http.Response) version {
 	return version{get("ETag"), modified, modified != "" && modified == get("Date")}
 }
 
-// ifRange returns what the If-Range header may hold: no weak tag, no date in place of one, and no young date.
+// ifRange returns the value for If-Range, or "". A weak tag, a date in place of a weak tag, and too recent a date are not allowed.
 func (v version) ifRange() string {
 	if strings.HasPrefix(v.etag, `"`) {
 		return v.etag
-	} else if strings.HasPrefix(v.etag, "W/") || v.young {
+	} else if strings.HasPrefix(v.etag, "W/") || v.tooRecent {
 		return ""
 	}
 	return v.modified

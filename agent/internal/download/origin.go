@@ -13,7 +13,7 @@ import (
 	"sm-agent/proto"
 )
 
-// origin is where a file comes from, and the means to ask for it.
+// origin is where a file comes from, with the settings and credentials to request it.
 type origin struct {
 	*Downloader
 	file *proto.File
@@ -27,43 +27,43 @@ func (d *Downloader) originOf(file *proto.File) (origin, error) {
 
 func (o origin) isLocal() bool { return o.url.Scheme == "file" }
 
-// ask sends a request with the settings of this moment.
-func (o origin) ask(ctx context.Context, r web.Request) (*http.Response, error) {
+// send sends a request with the current settings.
+func (o origin) send(ctx context.Context, r web.Request) (*http.Response, error) {
 	s := o.current()
 	client := web.Client{
 		Connection: o.host.Connection, Service: host.Download, TLS: s.TLS, Proxy: s.Proxy, StallLimit: s.IdleTimeout,
-		UserAgent: "sm-agent/" + o.host.Version, Credentials: o.login,
+		UserAgent: "sm-agent/" + o.host.Version, Credentials: o.credentials,
 		ShowCertificate: func(u *url.URL) bool { return s.Host == "" || isHost(s.Host, u) },
 	}
-	if r.URL.User != nil && web.SameOrigin(r.URL, o.url) && o.moduleLogin() != "" {
+	if r.URL.User != nil && web.SameOrigin(r.URL, o.url) && o.moduleCredentials() != "" {
 		r.Header = r.Header.Clone()
 		if r.Header == nil {
 			r.Header = http.Header{}
 		}
-		r.Header.Set("Authorization", o.moduleLogin()) // or the URL's own would come first
+		r.Header.Set("Authorization", o.moduleCredentials()) // otherwise the URL's credentials would be used
 	}
 	return client.Do(ctx, r)
 }
 
-// login returns the Authorization header for u, which may be a mirror, the
+// credentials returns the Authorization header for u, which may be a mirror, the
 // signature, or the target of a redirect.
-func (o origin) login(ctx context.Context, u *url.URL, refused bool) (string, error) {
-	if own := cmp.Or(o.moduleLogin(), web.URLCredentials(o.url)); own != "" && web.SameOrigin(u, o.url) {
-		return own, nil
+func (o origin) credentials(ctx context.Context, u *url.URL, refused bool) (string, error) {
+	if given := cmp.Or(o.moduleCredentials(), web.URLCredentials(o.url)); given != "" && web.SameOrigin(u, o.url) {
+		return given, nil
 	}
 	s := o.current()
 	if set := authorization(s.Token, s.Username, s.Password); set != "" && isHost(s.Host, u) {
 		return set, nil
 	}
-	for _, login := range o.host.Logins {
-		if header, err := login(ctx, u, refused); header != "" || err != nil {
+	for _, provide := range o.host.Logins {
+		if header, err := provide(ctx, u, refused); header != "" || err != nil {
 			return header, err
 		}
 	}
 	return "", nil
 }
 
-func (o origin) moduleLogin() string {
+func (o origin) moduleCredentials() string {
 	return authorization(o.file.Bearer, o.file.Username, o.file.Password)
 }
 
@@ -77,9 +77,9 @@ func authorization(bearer, username, password string) string {
 	return ""
 }
 
-// isHost reports whether download-host names u's server. Plain http needs to be
-// asked for, by a scheme or by a port other than 443, or else whoever writes a
-// request could have the login sent in the clear.
+// isHost reports whether download-host names u's server. The setting must ask for
+// plain http, by a scheme or by a port other than 443. Otherwise the author of a
+// request could have the credentials sent unencrypted.
 func isHost(setting string, u *url.URL) bool {
 	named, err := namedHost(setting)
 	if err != nil {
@@ -100,8 +100,8 @@ func namedHost(setting string) (*url.URL, error) {
 	return url.Parse(setting)
 }
 
-// refusal describes an answer with the wrong status.
-func (o origin) refusal(response *http.Response) error {
+// statusError describes a response with the wrong status.
+func (o origin) statusError(response *http.Response) error {
 	err, u, setting := web.StatusError(response), response.Request.URL, o.current().Host
 	if named, _ := namedHost(setting); err.Status == http.StatusUnauthorized && named != nil &&
 		strings.EqualFold(named.Hostname(), u.Hostname()) && !isHost(setting, u) {
