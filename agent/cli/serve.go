@@ -67,10 +67,10 @@ func (in *invocation) serveAs(ctx context.Context, process *selfupdate.Process) 
 	for _, warning := range in.settings.Warnings() {
 		logx.Warnf("%s", warning)
 	}
-	gardener, tracker := newGardener(), new(control.Tracker)
+	gc, tracker := newGCTuner(), new(control.Tracker)
 	a, err := in.assemble(func(e proto.Event) {
 		tracker.Observe(e)
-		gardener.observe(e)
+		gc.observe(e)
 		narrate(e)
 	})
 	if err != nil {

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"io"
 	"strings"
+	"sync"
 	"unicode/utf8"
 )
 
@@ -14,6 +15,18 @@ const (
 	// maxTail is how much of a program's last output goes into an error.
 	maxTail = 1024
 )
+
+// lockedWriter lets both outputs of a program share a log.
+type lockedWriter struct {
+	mu sync.Mutex
+	w  io.Writer
+}
+
+func (l *lockedWriter) Write(p []byte) (int, error) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return l.w.Write(p)
+}
 
 // tail keeps the end of what is written to it, and passes all of it to log.
 type tail struct {
@@ -41,7 +54,7 @@ func (t *tail) String() string {
 	return "..." + s
 }
 
-// lineWriter hands on whole lines. After an error it drops the rest.
+// lineWriter passes on whole lines. After an error it drops the rest.
 type lineWriter struct {
 	line    func([]byte) error
 	stop    func(error)
@@ -71,7 +84,7 @@ func (w *lineWriter) emit() {
 	w.partial = w.partial[:0]
 }
 
-// end hands on a last line that has no ending.
+// end passes on a last line that has no ending.
 func (w *lineWriter) end() {
 	if len(w.partial) > 0 && w.err == nil {
 		w.emit()

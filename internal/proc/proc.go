@@ -1,5 +1,5 @@
-// Package proc runs other programs on the agent's behalf, without a shell and
-// without trusting them to end, to be brief or to read their input.
+// Package proc runs other programs on the agent's behalf, without a shell. It
+// copes with a program that hangs, floods its output or leaves its input unread.
 package proc
 
 import (
@@ -10,12 +10,8 @@ import (
 	"os"
 	"slices"
 	"strings"
-	"sync"
 	"syscall"
 )
-
-// buffers is for reading output.
-var buffers = sync.Pool{New: func() any { return new([8 << 10]byte) }}
 
 // Command is one run of a program.
 type Command struct {
@@ -38,7 +34,7 @@ type Command struct {
 	Log io.Writer
 }
 
-// ExitError says that a program could not be started, or ended badly.
+// ExitError says that a program could not be started, or failed.
 type ExitError struct {
 	// Code is the exit status, or -1 if there is none.
 	Code int
@@ -49,7 +45,7 @@ type ExitError struct {
 	how    string
 }
 
-// Error gives the program's own words, or else how it ended.
+// Error returns the program's output, or else how it ended.
 func (e *ExitError) Error() string {
 	switch {
 	case e.Output == "":
@@ -107,22 +103,22 @@ func run(ctx context.Context, c *Command, log io.Writer) error {
 	ctx, stop := context.WithCancelCause(ctx)
 	defer stop(nil)
 
-	buf := buffers.Get().(*[8 << 10]byte)
-	defer buffers.Put(buf)
+	log = &lockedWriter{w: log}
 	outTail, errTail := &tail{log: log}, &tail{log: log}
-	child := child{buf: buf[:], outputs: [...]io.Writer{stdout: outTail, stderr: errTail}}
+	var stdout io.Writer = outTail
 	lines := &lineWriter{line: c.Line, stop: stop, limit: maxLine}
 	if c.LongLines {
 		lines.limit = 1 << 20
 	}
 	if c.Line != nil {
-		child.outputs[stdout] = lines
+		stdout = lines
 	}
-	if err := child.start(c); err != nil {
+	child, err := start(c, stdout, errTail)
+	if err != nil {
 		return &ExitError{Code: -1, how: "cannot run " + c.Path + ": " + startProblem(c, err)}
 	}
 	stopped := child.wait(ctx)
-	if !stopped && child.status == 0 {
+	if !stopped && child.waitErr == nil {
 		lines.end()
 	}
 
@@ -137,17 +133,19 @@ func run(ctx context.Context, c *Command, log io.Writer) error {
 		return fmt.Errorf("%w: %s", context.Cause(ctx), output)
 	case stopped:
 		return context.Cause(ctx)
-	case child.lost != nil:
-		return &ExitError{Code: -1, Output: output, how: "its exit status is lost: " + child.lost.Error()}
-	case child.status.Signaled():
-		return &ExitError{Code: -1, Signalled: true, Output: output, how: "signal: " + child.status.Signal().String()}
-	case child.status != 0:
-		return &ExitError{Code: child.status.ExitStatus(), Output: output, how: fmt.Sprint("exit status ", child.status.ExitStatus())}
+	case child.waitErr == nil:
+		return nil
+	case child.cmd.ProcessState == nil:
+		return &ExitError{Code: -1, Output: output, how: "its exit status is lost: " + child.waitErr.Error()}
 	}
-	return nil
+	status := child.cmd.ProcessState.Sys().(syscall.WaitStatus)
+	if status.Signaled() {
+		return &ExitError{Code: -1, Signalled: true, Output: output, how: "signal: " + status.Signal().String()}
+	}
+	return &ExitError{Code: status.ExitStatus(), Output: output, how: fmt.Sprint("exit status ", status.ExitStatus())}
 }
 
-// startProblem explains the errors of execve that mislead.
+// startProblem explains the misleading errors of execve.
 func startProblem(c *Command, err error) string {
 	if _, missing := os.Stat(c.Dir); c.Dir != "" && missing != nil {
 		return "its working directory: " + missing.Error()

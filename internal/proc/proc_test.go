@@ -7,9 +7,11 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
+	"strconv"
 	"strings"
 	"syscall"
 	"testing"
+	"time"
 )
 
 func shell(script string) Command { return Command{Path: "sh", Args: []string{"-c", script}} }
@@ -49,7 +51,7 @@ func TestRunNamesTheCause(t *testing.T) {
 	}
 }
 
-func TestRunSurroundings(t *testing.T) {
+func TestRunEnvironment(t *testing.T) {
 	for _, name := range []string{"NOTIFY_SOCKET", "WATCHDOG_USEC", "SM_AGENT_BROKER_PASSWORD", "KEPT", "REPLACED"} {
 		t.Setenv(name, "outer")
 	}
@@ -84,7 +86,7 @@ type brokenLog struct{}
 
 func (brokenLog) Write([]byte) (int, error) { return 0, os.ErrClosed }
 
-func TestUnreadInputAndBrokenLogAreNoFault(t *testing.T) {
+func TestUnreadInputAndBrokenLogAreNotErrors(t *testing.T) {
 	c := shell("echo out")
 	c.Stdin, c.Log = make([]byte, 2*maxPipe), brokenLog{}
 	if err := Run(t.Context(), c); err != nil {
@@ -111,14 +113,42 @@ func TestRunStops(t *testing.T) {
 	}
 }
 
-func TestRunOnAKernelWithoutPidfd(t *testing.T) {
-	defer func(number uintptr) { pidfdOpen = number }(pidfdOpen)
-	pidfdOpen = 999 // no kernel has it
+func TestRunEndsWithTheProgramAndNotWithItsOutput(t *testing.T) {
 	for _, script := range []string{"echo end; exit 3", "echo end; exec >&- 2>&-; sleep 0.05; exit 3", "sleep 2 & echo end; exit 3"} {
 		if err := Run(t.Context(), shell(script)); ExitCode(err) != 3 || err.Error() != "end" {
 			t.Errorf("%s: %#v", script, err)
 		}
 	}
+}
+
+func TestWholeGroupGetsTheGracePeriod(t *testing.T) {
+	ctx, cancel := context.WithCancel(t.Context())
+	defer cancel()
+	c := shell(`(trap 'sleep 1; echo cleaned up >&2; exit' TERM; echo ready; while :; do sleep 0.05; done) & wait`)
+	c.Line = func([]byte) error { cancel(); return nil }
+	if err := Run(ctx, c); !errors.Is(err, context.Canceled) || !strings.HasSuffix(err.Error(), "cleaned up") {
+		t.Errorf("got %v", err)
+	}
+}
+
+func TestMemberThatIgnoresSIGTERMIsKilled(t *testing.T) {
+	ctx, cancel := context.WithCancel(t.Context())
+	defer cancel()
+	var pid int
+	c := shell(`sh -c 'trap "" TERM; echo $$; exec sleep 60' & wait`)
+	c.Line = func(line []byte) (err error) {
+		defer cancel()
+		pid, err = strconv.Atoi(string(line))
+		return err
+	}
+	if err := Run(ctx, c); !errors.Is(err, context.Canceled) || runs(pid) {
+		t.Errorf("got %v, and process %d runs: %v", err, pid, runs(pid))
+	}
+}
+
+func runs(pid int) bool {
+	p, exists := readProcess(pid)
+	return exists && !p.zombie
 }
 
 func TestRunLeavesNoDescriptor(t *testing.T) {
@@ -133,8 +163,11 @@ func TestRunLeavesNoDescriptor(t *testing.T) {
 	for _, c := range []Command{shell("echo a; echo b >&2"), {Path: "cat", Stdin: []byte("a")}, {Path: "/no/such", Stdin: []byte{}}} {
 		_ = Run(t.Context(), c) // only the descriptors matter
 	}
-	if after := open(); after > before {
-		t.Errorf("%d descriptors, and then %d", before, after)
+	for tries := 0; open() > before; tries++ { // pipes are closed in the background
+		if tries == 500 {
+			t.Fatalf("%d descriptors, and then %d", before, open())
+		}
+		time.Sleep(10 * time.Millisecond)
 	}
 }
 

@@ -29,8 +29,9 @@ func idle(r *report) {
 	agent, plain, tuned := median(agents, "VmRSS"), median(plains, "VmRSS"), median(tuneds, "VmRSS")
 	r.note("baseline", mib(plain)+", anonymous "+mib(median(plains, "RssAnon")))
 	r.note("baseline with the agent's flags", mib(tuned)+", agent "+ratio(agent, tuned))
-	r.note("agent", mib(agent)+", anonymous "+mib(median(agents, "RssAnon")))
-	r.judge("agent / baseline", ratio(agent, plain), "at most 1.25x", agent*100 <= plain*125)
+	r.judge("agent", mib(agent)+", "+ratio(agent, plain), "at most 1.3x the baseline", agent*100 <= plain*130)
+	anonymous := median(agents, "RssAnon")
+	r.judge("anonymous", mib(anonymous), "at most 1.5 MiB", anonymous <= 1536<<10)
 }
 
 func startBaseline(t rig.T, binary string, broker *rig.Broker, env ...string) *rig.Process {

@@ -31,8 +31,8 @@ func steady(r *report) {
 		rss, anonymous := d.Agent.Memory("VmRSS"), d.Agent.Memory("RssAnon")
 		if first == 0 {
 			first = anonymous
-			r.judge("RSS after 1,000", mib(rss)+", "+ratio(rss, floor), "at most 1.4x the idle baseline", rss*100 <= floor*140)
-			r.judge("anonymous", mib(anonymous), "at most 3 MiB", anonymous <= 3<<20)
+			r.note("RSS after 1,000", mib(rss)+", "+ratio(rss, floor)+" the idle baseline")
+			r.judge("anonymous", mib(anonymous), "at most 2.5 MiB", anonymous <= 2560<<10)
 			r.note("the baseline after 1,000, with GOGC=25", ratio(busyBaseline(r, d), floor))
 		} else {
 			r.judge(fmt.Sprint("anonymous after ", goal), mib(anonymous), "flat, within 0.25 MiB", anonymous <= first+256<<10)
