@@ -62,7 +62,7 @@ func startsQuote(s string) bool { return s != "" && s[0] == '"' }
 
 func (e *executable) List(ctx context.Context, call Call, add func(name, version []byte) error) error {
 	number := 0
-	return proc.Run(ctx, proc.Command{Path: e.path, Args: []string{"list"}, Log: call.Log, Line: func(line []byte) error {
+	return proc.Run(ctx, proc.Command{Path: e.path, Args: []string{"list"}, ReadOnly: true, Log: call.Log, Line: func(line []byte) error {
 		number++
 		name, version, err := parseListLine(line)
 		if err != nil {

@@ -54,7 +54,9 @@ func (in *invocation) performAlone(op proto.Operation) error {
 			return nil
 		})
 	})
-	runEngine(ctx, h.Engine, in.settings.StopTimeout)
+	if waitForOrphans(ctx, in.settings) {
+		runEngine(ctx, h.Engine, in.settings.StopTimeout)
+	}
 	within(lastWords, func() { _ = h.Engine.Flush(delivering) })
 	stopDelivery()
 	delivery.Wait()

@@ -113,7 +113,7 @@ func (in *invocation) serveAs(ctx context.Context, process *selfupdate.Process) 
 	})()
 	if process.OnTrial() {
 		in.standTrial(ctx, a)
-	} else {
+	} else if waitForOrphans(ctx, in.settings) {
 		leave = runEngine(ctx, a.Engine, in.settings.StopTimeout)
 	}
 	within(lastWords, func() { _ = a.Engine.Flush(outer) }) // see lastWords

@@ -13,12 +13,13 @@ import (
 type child struct {
 	cmd            *exec.Cmd
 	stdout, stderr *pipe
+	call           *call // nil unless it is in the journal
 	// waitErr is set when exited is closed.
 	exited  chan struct{}
 	waitErr error
 }
 
-func start(c *Command, stdout, stderr io.Writer) (ch *child, err error) {
+func start(ctx context.Context, c *Command, stdout, stderr io.Writer) (ch *child, err error) {
 	ch = &child{cmd: newCmd(c), exited: make(chan struct{})}
 	if ch.stdout, err = newPipe(stdout); err != nil {
 		return nil, err
@@ -36,9 +37,14 @@ func start(c *Command, stdout, stderr io.Writer) (ch *child, err error) {
 			return nil, err
 		}
 	}
+	if !c.ReadOnly {
+		ch.call = recordCall(ctx, ch.stderr.writer)
+	}
 	if err := ch.cmd.Start(); err != nil {
+		ch.call.release()
 		return nil, err
 	}
+	ch.call.recordStart(ch.cmd.Process.Pid)
 	if stdin != nil {
 		go func() {
 			_, _ = stdin.Write(c.Stdin) // a program may leave its input unread
@@ -71,6 +77,7 @@ func tempDir() string {
 // wait returns when the program has ended and its output has been read. If ctx
 // ends first, it stops the program's process group and reports that.
 func (ch *child) wait(ctx context.Context) (stopped bool) {
+	defer ch.call.release()
 	select {
 	case <-ch.exited:
 	case <-ctx.Done():
@@ -79,7 +86,8 @@ func (ch *child) wait(ctx context.Context) (stopped bool) {
 	case <-ch.exited:
 	default:
 		stopped = true
-		stopGroup(ch.cmd.Process.Pid)
+		ch.call.recordStop()
+		stopGroup(context.WithoutCancel(ctx), ch.cmd.Process.Pid)
 	}
 	ch.stdout.finish()
 	ch.stderr.finish()

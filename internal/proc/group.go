@@ -2,6 +2,7 @@ package proc
 
 import (
 	"bytes"
+	"context"
 	"errors"
 	"iter"
 	"os"
@@ -20,12 +21,12 @@ const (
 )
 
 // stopGroup ends a process group. Every member gets the whole grace period, even
-// if the leader exits at once, as a shell does.
-func stopGroup(group int) {
+// if the leader exits at once, as a shell does. It gives up when ctx ends.
+func stopGroup(ctx context.Context, group int) {
 	for _, signal := range []syscall.Signal{syscall.SIGTERM, syscall.SIGKILL} {
 		_ = syscall.Kill(-group, signal) // the group may be gone
 		for sent := time.Now(); time.Since(sent) < killDelay; {
-			if time.Sleep(pollInterval); !groupRuns(group) {
+			if time.Sleep(pollInterval); ctx.Err() != nil || !groupRuns(group) {
 				return
 			}
 		}

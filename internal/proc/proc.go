@@ -30,6 +30,8 @@ type Command struct {
 	Line func([]byte) error
 	// LongLines raises the limit of a line from maxLine to 1 MiB.
 	LongLines bool
+	// ReadOnly keeps the call out of the Journal: the next agent need not wait for it.
+	ReadOnly bool
 	// Log, if set, gets the command line, the output and the outcome. Its errors are dropped.
 	Log io.Writer
 }
@@ -113,7 +115,7 @@ func run(ctx context.Context, c *Command, log io.Writer) error {
 	if c.Line != nil {
 		stdout = lines
 	}
-	child, err := start(c, stdout, errTail)
+	child, err := start(ctx, c, stdout, errTail)
 	if err != nil {
 		return &ExitError{Code: -1, how: "cannot run " + c.Path + ": " + startProblem(c, err)}
 	}

@@ -68,9 +68,9 @@ func (p *plugin) openToChange(ctx context.Context, call plugins.Call) (*system, 
 	return s, s.waitForLocks(ctx)
 }
 
-// read runs a program and hands its output to line.
+// read runs a program that changes nothing, and passes its output to line.
 func (s *system) read(ctx context.Context, program string, args []string, line func([]byte) error) error {
-	return proc.Run(ctx, proc.Command{Path: program, Args: args, Env: s.env, Log: s.log, Line: line, LongLines: true})
+	return proc.Run(ctx, proc.Command{Path: program, Args: args, Env: s.env, Log: s.log, Line: line, LongLines: true, ReadOnly: true})
 }
 
 // write runs a program that takes locks. Only dpkg's can be waited for by apt

@@ -39,7 +39,7 @@ func Present() bool {
 func (*plugin) Type() string { return "opkg" }
 
 func (p *plugin) List(ctx context.Context, call plugins.Call, add func(name, version []byte) error) error {
-	return p.run(ctx, proc.Command{Args: []string{"list-installed"}, Log: call.Log, Line: func(line []byte) error {
+	return p.run(ctx, proc.Command{Args: []string{"list-installed"}, ReadOnly: true, Log: call.Log, Line: func(line []byte) error {
 		// A line is "name - version", perhaps with " - description". Notices and
 		// the further lines of a description have a space too early.
 		name, rest, ok := bytes.Cut(line, []byte(" - "))

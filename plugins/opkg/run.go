@@ -75,7 +75,7 @@ func (p *plugin) update(ctx context.Context, call plugins.Call) {
 // stanzas returns the packages that "status" or "info" describes.
 func (p *plugin) stanzas(ctx context.Context, call plugins.Call, command string) ([]*control.Package, error) {
 	var parser control.Parser
-	err := p.run(ctx, proc.Command{Args: []string{command}, Log: call.Log, Line: parser.Line, LongLines: true})
+	err := p.run(ctx, proc.Command{Args: []string{command}, Log: call.Log, Line: parser.Line, LongLines: true, ReadOnly: true})
 	return parser.Packages, err
 }
 
@@ -95,7 +95,7 @@ func (p *plugin) installed(ctx context.Context, call plugins.Call) (map[string]*
 // That one cannot choose a version from a feed either.
 func isYocto(ctx context.Context) (yocto bool) {
 	// Without a command, opkg prints its usage and fails.
-	_ = proc.Run(ctx, proc.Command{Path: "opkg", Line: func(line []byte) error {
+	_ = proc.Run(ctx, proc.Command{Path: "opkg", ReadOnly: true, Line: func(line []byte) error {
 		yocto = yocto || bytes.Contains(line, []byte("--no-install-recommends"))
 		return nil
 	}})

@@ -67,6 +67,7 @@ func TestPluginStopsTheAgent(t *testing.T) {
 			d, plugin := prepared(t)
 			if c.status == "failed" {
 				d.Agent.Set("stop-timeout", "300ms")
+				d.Agent.Set("plugin-timeout", "3s") // the next agent waits for that long
 			}
 			plugin.On("install", `kill -TERM "$PPID"`+c.then)
 			d.Start()

@@ -114,6 +114,15 @@ func TestPluginTimeout(t *testing.T) {
 	}
 }
 
+func TestChildOfATimedOutPluginMayCleanUp(t *testing.T) {
+	d, plugin := prepared(t)
+	d.Agent.Set("plugin-timeout", "3s")
+	plugin.On("install", `(trap 'sleep 1; echo yes >"$home/cleaned"; exit' TERM; sleep 60 & wait) & wait`)
+	d.Start()
+	wantFailure(t, d.Update(1, rig.Installs("pkg", "a")))
+	want(t, "the clean-up was done before the result", plugin.File("cleaned"), "yes\n")
+}
+
 func TestPluginVanishes(t *testing.T) {
 	d, plugin := started(t)
 	plugin.On("prepare", `rm "$0"`)

@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"math/rand/v2"
 	"os"
-	"path/filepath"
 	"slices"
 	"strconv"
 	"strings"
@@ -152,7 +151,7 @@ func (s *soak) faults(orders *[]*order) map[string][2]func() {
 	nothing, check := func() {}, func() { s.agent.Curl("POST", "check", "") }
 	return map[string][2]func(){
 		"none": {nothing, nothing},
-		"kill": {nothing, func() { s.agent.Kill(); s.awaitPlugin(); s.agent.Serve() }},
+		"kill": {nothing, func() { s.agent.Kill(); s.agent.Serve() }},
 		"stop": {nothing, func() { s.agent.Stop(); s.agent.Serve() }},
 		"broker": {nothing, func() {
 			s.cloud.Broker.Stop()
@@ -174,18 +173,6 @@ func (s *soak) faults(orders *[]*order) map[string][2]func() {
 			}
 		}},
 	}
-}
-
-// awaitPlugin lets a call that has outlived its agent end. The plugin has no lock, so it could undo a later call.
-func (s *soak) awaitPlugin() {
-	rig.Until(s.t, "the plugin to end", func() bool {
-		commands, err := filepath.Glob("/proc/[0-9]*/cmdline")
-		rig.Check(s.t, err)
-		return !slices.ContainsFunc(commands, func(path string) bool {
-			command, _ := os.ReadFile(path) // the process may have ended
-			return strings.Contains(string(command), s.agent.PluginDir+"/")
-		})
-	})
 }
 
 func (s *soak) pause() { time.Sleep(time.Duration(s.random.Int64N(int64(150 * time.Millisecond)))) }

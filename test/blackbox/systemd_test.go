@@ -116,6 +116,7 @@ func TestWedgedEngineStarvesTheWatchdog(t *testing.T) {
 func TestStopIsBoundedWhenAllElseHangs(t *testing.T) {
 	d, plugin := prepared(t)
 	d.Agent.Set("stop-timeout", "300ms")
+	d.Agent.Set("plugin-timeout", "5s") // the next agent waits for that long
 	link := d.Proxy()
 	plugin.On("install", `trap '' TERM; echo yes >"$home/deaf"; exec sleep 60`)
 	d.Start()

@@ -11,8 +11,10 @@ verb=$1 name=${2-} version='' file=''
 
 if [ -e "$home/gate-$verb" ]; then
 	: >"$home/reached-$verb"
-	flock --shared "$home/gate-$verb" true
-	# A call that outlived its agent stands for one that died with the device.
+	# A held call ends with its agent, as if the device had lost power.
+	until flock --shared --wait 0.2 "$home/gate-$verb" true; do
+		kill -0 "$PPID" 2>/dev/null || exit 2
+	done
 	kill -0 "$PPID" 2>/dev/null || exit 2
 fi
 # shellcheck source=/dev/null

@@ -174,9 +174,12 @@ func longInstall(d *device) {
 func wedgedAgent(d *device) {
 	id := d.installing("wedged")
 	d.sh("kill -STOP " + d.unit("MainPID"))
-	d.final(id, "failed", "interrupted")
+	rig.Until(d.t, "the next agent to wait for apt", func() bool {
+		return strings.Contains(d.sh("journalctl -u sm-agent"), "an earlier agent left running")
+	})
 	d.sh("journalctl -u sm-agent | grep -q 'Watchdog timeout'")
 	d.wantConfigured("wedged")
+	d.final(id, "failed", "interrupted", "wedged=1")
 }
 
 func restartDuringInstall(d *device) {
@@ -184,8 +187,8 @@ func restartDuringInstall(d *device) {
 	d.sh("systemctl daemon-reload; systemctl restart sm-agent")
 	id := d.installing("stopped")
 	d.sh("rm " + dropIns + "hasty.conf; systemctl daemon-reload; systemctl restart sm-agent")
-	d.final(id, "failed", "interrupted")
 	d.wantConfigured("stopped")
+	d.final(id, "failed", "interrupted", "stopped=1")
 	want(d.t, "dpkg's audit", d.sh("dpkg --audit 2>/dev/null"), "")
 }
 

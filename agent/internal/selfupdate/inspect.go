@@ -91,7 +91,7 @@ func askVersion(ctx context.Context, path string, log io.Writer) (string, error)
 	ctx, cancel := context.WithTimeoutCause(ctx, versionTimeout, errors.New("it did not answer"))
 	defer cancel()
 	first := ""
-	err := proc.Run(ctx, proc.Command{Path: path, Args: []string{"version"}, Log: log, Line: func(line []byte) error {
+	err := proc.Run(ctx, proc.Command{Path: path, Args: []string{"version"}, ReadOnly: true, Log: log, Line: func(line []byte) error {
 		if first == "" {
 			first = string(line)
 		}
