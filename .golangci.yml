@@ -21,6 +21,7 @@ linters:
         - (io.Closer).Close
         - (io.ReadCloser).Close
         - (*os.File).Close
+        - (sm-agent/internal/durable.File).Close
         - (*os.Root).Close
         - (net.Conn).Close
         - (*net.conn).Close

@@ -23,7 +23,7 @@ type Log struct {
 	number int64
 
 	mu    sync.Mutex
-	file  *os.File
+	file  durable.File
 	total int64
 	tail  []byte // the latest of what came after the head
 }
@@ -36,10 +36,10 @@ func (l *Log) Path() string { return l.store.path(logsDir, fileName(l.number, ".
 
 func (l *Log) open() {
 	dir := l.store.path(logsDir)
-	keepNewest(dir, numbered(dir), maxLogs-1)
-	err := durable.MkdirAll(dir)
+	l.store.keepNewest(dir, l.store.numbered(dir), maxLogs-1)
+	err := l.store.disk.MkdirAll(dir)
 	if err == nil {
-		l.file, err = os.OpenFile(l.Path(), os.O_WRONLY|os.O_CREATE|os.O_APPEND, 0o600)
+		l.file, err = l.store.disk.FS.OpenFile(l.Path(), os.O_WRONLY|os.O_CREATE|os.O_APPEND, 0o600)
 	}
 	if err != nil {
 		logx.Warnf("the plugins' output is not logged: %v", err)

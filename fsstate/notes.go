@@ -16,7 +16,7 @@ const maxNote = 256 << 10
 // Note returns the JSON object that is stored under a name, or nil. A damaged
 // one is set aside.
 func (s *Store) Note(name string) []byte {
-	note, err := ReadNote(s.dir, name)
+	note, err := readNote(s.disk, s.dir, name)
 	if err != nil {
 		s.setAside(s.path(notesDir, name), err)
 	}
@@ -24,8 +24,10 @@ func (s *Store) Note(name string) []byte {
 }
 
 // ReadNote is Note for a process that does not hold the state directory.
-func ReadNote(dir, name string) ([]byte, error) {
-	f, _, err := openFile(filepath.Join(dir, notesDir, name))
+func ReadNote(dir, name string) ([]byte, error) { return readNote(durable.OS, dir, name) }
+
+func readNote(disk durable.Disk, dir, name string) ([]byte, error) {
+	f, _, err := openFile(disk, filepath.Join(dir, notesDir, name))
 	if errors.Is(err, fs.ErrNotExist) {
 		return nil, nil
 	} else if err != nil {
@@ -51,11 +53,11 @@ func (s *Store) SaveNote(name string, note []byte) error {
 	path := s.path(notesDir, name)
 	switch {
 	case note == nil:
-		return durable.Remove(path)
+		return s.disk.Remove(path)
 	case len(note) >= maxNote:
 		return errors.New("the note " + name + " is larger than the limit of 256 KiB")
 	}
-	return durable.WriteFile(path, 0o600, func(w io.Writer) error {
+	return s.disk.WriteFile(path, 0o600, func(w io.Writer) error {
 		_, err := io.WriteString(w, formatLine+string(note)+"\n")
 		return err
 	})

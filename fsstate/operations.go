@@ -8,7 +8,6 @@ import (
 	"os"
 	"strings"
 
-	"sm-agent/internal/durable"
 	"sm-agent/internal/logx"
 )
 
@@ -28,7 +27,7 @@ func (s *Store) recordPath(number int64) string {
 // it finds among them. Each is closed when the next is asked for.
 func (s *Store) Records() iter.Seq[*Record] {
 	return func(yield func(*Record) bool) {
-		for _, name := range numbered(s.path(operationsDir)) {
+		for _, name := range s.numbered(s.path(operationsDir)) {
 			path, number := s.path(operationsDir, name), numberOf(name)
 			if number == 0 || path != s.recordPath(number) {
 				s.setAside(path, errors.New("it is not a record"))
@@ -48,7 +47,7 @@ func (s *Store) Records() iter.Seq[*Record] {
 
 // Load reads a record, which the caller must close. A damaged one is set aside.
 func (s *Store) Load(number int64) (*Record, error) {
-	r, err := load(s.recordPath(number), number)
+	r, err := s.load(s.recordPath(number), number)
 	if err != nil && !errors.Is(err, os.ErrNotExist) {
 		s.setAside(s.recordPath(number), err)
 	}
@@ -65,7 +64,7 @@ func (s *Store) Save(r *Record) error {
 	if r.Phase != Done && r.Operation.Changes() {
 		s.makeReserve()
 	}
-	return durable.WriteFile(s.recordPath(r.Number), 0o600, r.encode)
+	return s.disk.WriteFile(s.recordPath(r.Number), 0o600, r.encode)
 }
 
 // SaveResult is Save for a result, and reports whether all of it was stored.
@@ -74,7 +73,7 @@ func (s *Store) Save(r *Record) error {
 func (s *Store) SaveResult(r *Record, precious bool) (whole bool) {
 	err := s.Save(r)
 	if err != nil && precious {
-		remove(s.path(reserveFile))
+		s.remove(s.path(reserveFile))
 		err = s.Save(r)
 	}
 	if err == nil {
@@ -91,12 +90,12 @@ func (s *Store) SaveResult(r *Record, precious bool) (whole bool) {
 
 // makeReserve writes random bytes, since a flash file system compresses zeros.
 func (s *Store) makeReserve() {
-	if info, err := os.Lstat(s.path(reserveFile)); err == nil && info.Mode().IsRegular() {
+	if info, err := s.disk.FS.Lstat(s.path(reserveFile)); err == nil && info.Mode().IsRegular() {
 		return
 	} else if err == nil {
 		s.setAside(s.path(reserveFile), errors.New("it should be a plain file"))
 	}
-	err := durable.WriteFile(s.path(reserveFile), 0o600, func(w io.Writer) error {
+	err := s.disk.WriteFile(s.path(reserveFile), 0o600, func(w io.Writer) error {
 		_, err := io.CopyN(w, rand.Reader, reserveSize)
 		return err
 	})
@@ -111,7 +110,7 @@ func (s *Store) makeReserve() {
 func (s *Store) Retire(number int64, digest string, unsaved *Record) error {
 	path := s.recordPath(number)
 	if digest == "" {
-		return durable.Remove(path)
+		return s.disk.Remove(path)
 	}
 	var err error
 	if unsaved != nil {
@@ -121,15 +120,15 @@ func (s *Store) Retire(number int64, digest string, unsaved *Record) error {
 	}
 	name := fileName(number, "-"+digest)
 	if err == nil {
-		err = durable.MkdirAll(s.path(recentDir))
+		err = s.disk.MkdirAll(s.path(recentDir))
 	}
 	if err == nil {
-		err = durable.Rename(path, s.path(recentDir, name))
+		err = s.disk.Rename(path, s.path(recentDir, name))
 	}
 	if err != nil {
-		return errors.Join(err, durable.Remove(path))
+		return errors.Join(err, s.disk.Remove(path))
 	}
-	s.recent = keepNewest(s.path(recentDir), append(s.recent, name), MaxRecent)
+	s.recent = s.keepNewest(s.path(recentDir), append(s.recent, name), MaxRecent)
 	s.trim(name)
 	return nil
 }
@@ -137,7 +136,7 @@ func (s *Store) Retire(number int64, digest string, unsaved *Record) error {
 // trim cuts a recent result's list off, and its context, which may hold a login. That writes nothing.
 func (s *Store) trim(name string) {
 	path := s.path(recentDir, name)
-	r, err := load(path, 0)
+	r, err := s.load(path, 0)
 	if err != nil {
 		return
 	}
@@ -147,7 +146,7 @@ func (s *Store) trim(name string) {
 		excess += r.Result.List.Text().Size()
 	}
 	if info, err := r.file.Stat(); err == nil && excess > 0 {
-		_ = os.Truncate(path, info.Size()-excess) // the result is as good either way
+		_ = s.disk.FS.Truncate(path, info.Size()-excess) // the result is as good either way
 	}
 }
 
@@ -166,7 +165,7 @@ func (s *Store) recall(match func(name string) bool) *Record {
 		if !match(name) {
 			continue
 		}
-		if r, err := load(s.path(recentDir, name), numberOf(name)); err == nil {
+		if r, err := s.load(s.path(recentDir, name), numberOf(name)); err == nil {
 			r.Close()
 			r.Result.List = nil
 			return r

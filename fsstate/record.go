@@ -6,9 +6,9 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"os"
 	"strings"
 
+	"sm-agent/internal/durable"
 	"sm-agent/internal/jsonx"
 	"sm-agent/proto"
 )
@@ -57,7 +57,7 @@ type Record struct {
 	// Result is set in phase Done.
 	Result proto.Result
 
-	file *os.File // holds the list of a loaded result
+	file durable.File // holds the list of a loaded result
 }
 
 // Control is what decides when an operation may go on.
@@ -164,8 +164,8 @@ func (b *boundedWriter) Write(p []byte) (int, error) {
 }
 
 // load reads a record. The list stays in the file.
-func load(path string, number int64) (*Record, error) {
-	f, info, err := openFile(path)
+func (s *Store) load(path string, number int64) (*Record, error) {
+	f, info, err := openFile(s.disk, path)
 	if err != nil {
 		return nil, err
 	}

@@ -11,6 +11,7 @@ import (
 	"strings"
 	"testing"
 
+	"sm-agent/internal/durable"
 	"sm-agent/proto"
 )
 
@@ -30,7 +31,7 @@ func decoded(t *testing.T, path, content string) (*Record, error) {
 	t.Helper()
 	must(t, os.WriteFile(path, []byte(content), 0o600))
 	defer func() { must(t, os.Remove(path)) }() // rewriting a file in place can force a sync
-	r, err := load(path, 0)
+	r, err := (&Store{disk: durable.OS}).load(path, 0)
 	if err != nil {
 		return nil, err
 	}

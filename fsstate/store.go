@@ -48,6 +48,7 @@ var errLocked = errors.New("another sm-agent is using it")
 // Store is an open state directory. Its methods for records must not be called
 // concurrently; the others may be.
 type Store struct {
+	disk   durable.Disk
 	dir    string
 	lock   *os.File
 	last   int64    // the highest operation number in use
@@ -68,19 +69,26 @@ func Open(dir string) (*Store, error) {
 		return nil, fmt.Errorf("state directory %s: %w", dir, err)
 	}
 
-	s := &Store{dir: dir, lock: lock}
+	s := OpenOn(durable.OS, dir)
+	s.lock = lock
+	return s, nil
+}
+
+// OpenOn is for this module's tests. It opens a state directory on any disk, and does not lock it.
+func OpenOn(disk durable.Disk, dir string) *Store {
+	s := &Store{disk: disk, dir: dir}
 	for _, sub := range []string{asideDir, operationsDir, recentDir, logsDir, notesDir} {
-		for _, name := range numbered(s.Dir(sub)) {
+		for _, name := range s.numbered(s.Dir(sub)) {
 			if strings.HasSuffix(name, durable.TempSuffix) && sub != asideDir {
 				logx.Infof("removing %s, a write that was cut short", s.path(sub, name))
-				remove(s.path(sub, name))
+				s.remove(s.path(sub, name))
 			} else if sub != asideDir {
 				s.last = max(s.last, numberOf(name))
 			}
 		}
 	}
-	s.recent = numbered(s.path(recentDir))
-	return s, nil
+	s.recent = s.numbered(s.path(recentDir))
+	return s
 }
 
 // lockDir locks the directory itself, so there is no lock file to go stale, and
@@ -113,10 +121,10 @@ func (s *Store) Close() { s.lock.Close() }
 // that name. The directory may not exist yet.
 func (s *Store) Dir(name string) string {
 	path := s.path(name)
-	if _, err := os.Lstat(path); err != nil {
+	if _, err := s.disk.FS.Lstat(path); err != nil {
 		return path
 	}
-	if info, err := os.Stat(path); err != nil || !info.IsDir() {
+	if info, err := s.disk.FS.Stat(path); err != nil || !info.IsDir() {
 		s.setAside(path, errors.New("it should be a directory"))
 	}
 	return path
@@ -129,29 +137,25 @@ func (s *Store) path(elements ...string) string {
 // setAside moves something damaged out of the way, and says so.
 func (s *Store) setAside(path string, why error) {
 	dir := s.path(asideDir)
-	names := numbered(dir)
+	names := s.numbered(dir)
 	next := int64(1)
 	if len(names) > 0 {
 		next += numberOf(names[len(names)-1])
 	}
 	to := filepath.Join(dir, fileName(next, "-"+filepath.Base(path)))
-	if durable.MkdirAll(dir) != nil || os.Rename(path, to) != nil {
+	if s.disk.MkdirAll(dir) != nil || s.disk.FS.Rename(path, to) != nil {
 		logx.Warnf("removing %s, which could not be set aside: %v", path, why)
-		remove(path)
+		s.remove(path)
 		return
 	}
 	logx.Warnf("set aside %s as %s: %v", path, to, why)
-	keepNewest(dir, append(names, filepath.Base(to)), maxAside)
+	s.keepNewest(dir, append(names, filepath.Base(to)), maxAside)
 }
 
 // numbered lists a directory in the order of the numbers that its names start
 // with. Times are never used for order, because a device's clock jumps.
-func numbered(dir string) []string {
-	entries, _ := os.ReadDir(dir) // a missing directory is an empty one
-	names := make([]string, len(entries))
-	for i, e := range entries {
-		names[i] = e.Name()
-	}
+func (s *Store) numbered(dir string) []string {
+	names, _ := s.disk.FS.Names(dir) // a missing directory is an empty one
 	slices.SortStableFunc(names, func(a, b string) int { return cmp.Compare(numberOf(a), numberOf(b)) })
 	return names
 }
@@ -169,23 +173,23 @@ func numberOf(name string) int64 {
 func fileName(number int64, suffix string) string { return fmt.Sprintf("%06d%s", number, suffix) }
 
 // keepNewest removes all but the last limit of names, and returns those.
-func keepNewest(dir string, names []string, limit int) []string {
+func (s *Store) keepNewest(dir string, names []string, limit int) []string {
 	excess := max(len(names)-limit, 0)
 	for _, name := range names[:excess] {
-		remove(filepath.Join(dir, name))
+		s.remove(filepath.Join(dir, name))
 	}
 	return slices.Delete(names, 0, excess)
 }
 
-func remove(path string) {
-	if err := os.RemoveAll(path); err != nil {
+func (s *Store) remove(path string) {
+	if err := s.disk.FS.RemoveAll(path); err != nil {
 		logx.Warnf("%v", err)
 	}
 }
 
 // openFile opens a file of the state directory, and reads past its format line.
-func openFile(path string) (*os.File, fs.FileInfo, error) {
-	f, info, err := durable.OpenRegular(path)
+func openFile(disk durable.Disk, path string) (durable.File, fs.FileInfo, error) {
+	f, info, err := disk.OpenRegular(path)
 	if err != nil {
 		return nil, nil, err
 	}

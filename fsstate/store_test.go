@@ -8,6 +8,7 @@ import (
 	"strings"
 	"testing"
 
+	"sm-agent/internal/durable"
 	"sm-agent/proto"
 )
 
@@ -28,7 +29,7 @@ func openStore(t *testing.T, dir string) *Store {
 
 func wantNames(t *testing.T, dir string, want ...string) {
 	t.Helper()
-	if got := numbered(dir); !slices.Equal(got, want) {
+	if got := (&Store{disk: durable.OS}).numbered(dir); !slices.Equal(got, want) {
 		t.Errorf("%s holds %q, want %q", dir, got, want)
 	}
 }

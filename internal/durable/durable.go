@@ -16,83 +16,119 @@ import (
 // TempSuffix ends the name of a file that is still being written.
 const TempSuffix = ".tmp"
 
+// Disk makes durable changes on a file system.
+type Disk struct{ FS FS }
+
+// UncertainError is the failure of a change that has been made, but not synced.
+// After a power cut, either the old state or the new one may be found. Any other
+// error of this package means that the old state stands.
+type UncertainError struct{ error }
+
+func (e UncertainError) Unwrap() error { return e.error }
+
+func uncertain(err error) error {
+	if err == nil {
+		return nil
+	}
+	return UncertainError{err}
+}
+
 // WriteFile replaces path with what fill writes, making its directory if need be.
-func WriteFile(path string, mode fs.FileMode, fill func(io.Writer) error) error {
-	if err := MkdirAll(filepath.Dir(path)); err != nil {
+func (d Disk) WriteFile(path string, mode fs.FileMode, fill func(io.Writer) error) error {
+	if err := d.MkdirAll(filepath.Dir(path)); err != nil {
 		return err
 	}
 	temp := path + TempSuffix
-	create := func() (*os.File, error) { return os.OpenFile(temp, os.O_WRONLY|os.O_CREATE|os.O_EXCL, mode) }
+	create := func() (File, error) { return d.FS.OpenFile(temp, os.O_WRONLY|os.O_CREATE|os.O_EXCL, mode) }
 	f, err := create()
-	if errors.Is(err, fs.ErrExist) && os.RemoveAll(temp) == nil {
+	if errors.Is(err, fs.ErrExist) && d.FS.RemoveAll(temp) == nil {
 		f, err = create()
 	}
 	if err != nil {
 		return err
 	}
-	if err = fill(f); err == nil {
+	if err = syncAndClose(f, fill(f)); err == nil {
+		err = d.Rename(temp, path)
+	}
+	if err != nil {
+		_ = d.FS.Remove(temp) // the first error is the one to tell
+	}
+	return err
+}
+
+// Append adds data to a file that exists. After an error or a power cut, any
+// first part of data may be there.
+func (d Disk) Append(path string, data []byte) error {
+	f, err := d.FS.OpenFile(path, os.O_WRONLY|os.O_APPEND|syscall.O_NONBLOCK, 0)
+	if err != nil {
+		return err
+	}
+	_, err = f.Write(data)
+	return syncAndClose(f, err)
+}
+
+// syncAndClose returns the first error, which may be that of the write before it.
+func syncAndClose(f File, err error) error {
+	if err == nil {
 		err = Sync(f)
 	}
 	if closeErr := f.Close(); err == nil {
 		err = closeErr
 	}
-	if err == nil {
-		err = Rename(temp, path)
-	}
-	if err != nil {
-		_ = os.Remove(temp) // the first error is the one to tell
-	}
 	return err
 }
 
 // Rename moves a file, and syncs the directories concerned.
-func Rename(from, to string) error {
-	if err := os.Rename(from, to); err != nil {
+func (d Disk) Rename(from, to string) error {
+	if err := d.FS.Rename(from, to); err != nil {
 		return err
 	}
-	if err := SyncDir(filepath.Dir(to)); err != nil || filepath.Dir(from) == filepath.Dir(to) {
-		return err
+	if err := d.SyncDir(filepath.Dir(to)); err != nil || filepath.Dir(from) == filepath.Dir(to) {
+		return uncertain(err)
 	}
-	return SyncDir(filepath.Dir(from))
+	return uncertain(d.SyncDir(filepath.Dir(from)))
 }
 
 // Remove deletes a file, if it is there, and syncs its directory.
-func Remove(path string) error {
-	if err := os.Remove(path); errors.Is(err, fs.ErrNotExist) {
+func (d Disk) Remove(path string) error {
+	if err := d.FS.Remove(path); errors.Is(err, fs.ErrNotExist) {
 		return nil
 	} else if err != nil {
 		return err
 	}
-	return SyncDir(filepath.Dir(path))
+	return uncertain(d.SyncDir(filepath.Dir(path)))
 }
 
 // MkdirAll makes a directory and its parents, syncing the parent of each new one.
-func MkdirAll(dir string) error {
-	if info, err := os.Stat(dir); err == nil && info.IsDir() {
+func (d Disk) MkdirAll(dir string) error {
+	if info, err := d.FS.Stat(dir); err == nil && info.IsDir() {
 		return nil
 	} else if err == nil {
 		return &fs.PathError{Op: "mkdir", Path: dir, Err: syscall.ENOTDIR}
 	}
 	parent := filepath.Dir(dir)
 	if parent != dir {
-		if err := MkdirAll(parent); err != nil {
+		if err := d.MkdirAll(parent); err != nil {
 			return err
 		}
 	}
-	err := os.Mkdir(dir, 0o755)
+	err := d.FS.Mkdir(dir, 0o755)
 	if errors.Is(err, fs.ErrExist) {
 		// It was made meanwhile, or else it is a link that leads to no directory.
-		_, err = os.Stat(dir + "/")
+		_, err = d.FS.Stat(dir + "/")
 	}
 	if err != nil {
 		return err
 	}
-	return SyncDir(parent)
+	if err = d.SyncDir(parent); err != nil {
+		_ = d.FS.Remove(dir) // or the next call would find it, and take it as synced
+	}
+	return err
 }
 
 // SyncDir makes the names in a directory last.
-func SyncDir(dir string) error {
-	f, err := os.Open(dir)
+func (d Disk) SyncDir(dir string) error {
+	f, err := d.FS.OpenFile(dir, os.O_RDONLY, 0)
 	if err != nil {
 		return err
 	}
@@ -104,12 +140,12 @@ func SyncDir(dir string) error {
 }
 
 // Sync makes the content of a file last.
-func Sync(f *os.File) error { return f.Sync() }
+func Sync(f File) error { return f.Sync() }
 
 // OpenRegular opens a plain file for reading. Unlike os.Open it does not hang
 // on a named pipe.
-func OpenRegular(path string) (*os.File, fs.FileInfo, error) {
-	f, err := os.OpenFile(path, os.O_RDONLY|syscall.O_NONBLOCK, 0)
+func (d Disk) OpenRegular(path string) (File, fs.FileInfo, error) {
+	f, err := d.FS.OpenFile(path, os.O_RDONLY|syscall.O_NONBLOCK, 0)
 	if err != nil {
 		return nil, nil, err
 	}
