@@ -17,7 +17,7 @@ import (
 	"sm-agent/proto"
 )
 
-// maxProbe bounds the first call of an executable, which others wait for.
+// maxProbe limits the first call of an executable, because requests wait for it.
 const maxProbe = time.Minute
 
 // Finder discovers the plugins of a device. It is not for concurrent use.
@@ -28,13 +28,13 @@ type Finder struct {
 	// Default is the type for requests that give none. It may be empty.
 	Default string
 
-	proven map[string]bool  // executables whose list has worked
-	faults map[string]error // those of the last search, each logged once
+	working map[string]bool  // executables whose list has worked
+	faults  map[string]error // those of the last search, each logged once
 }
 
-// Find searches the directory afresh, so a plugin that has just been installed
+// Find searches the directory each time, so a plugin that has just been installed
 // is found. As in thin-edge.io, an executable counts once its list has worked;
-// it has timeout to show that.
+// timeout limits that first call.
 func (f *Finder) Find(ctx context.Context, timeout time.Duration) *Set {
 	set := &Set{plugins: map[string]Plugin{}, hidden: map[string]Plugin{}, faults: map[string]error{}, preferred: f.Default}
 	for _, p := range f.Builtin {
@@ -49,21 +49,21 @@ func (f *Finder) Find(ctx context.Context, timeout time.Duration) *Set {
 		set.faults[""] = fmt.Errorf("plugin directory: %w", err)
 	}
 
-	proven := map[string]bool{}
+	working := map[string]bool{}
 	for _, entry := range entries {
 		e := &executable{name: entry.Name(), path: filepath.Join(dir, entry.Name())}
 		if isLeftover(e.name) {
 			continue
 		}
 		err := e.check()
-		if err == nil && !f.proven[e.name] {
+		if err == nil && !f.working[e.name] {
 			err = e.probe(ctx, min(timeout, maxProbe))
 		}
 		if err != nil {
 			set.faults[e.name] = fmt.Errorf("%s is not used as a plugin: %w", e.path, err)
 			continue
 		}
-		proven[e.name] = true
+		working[e.name] = true
 		set.hidden[e.name], set.plugins[e.name] = set.plugins[e.name], e
 	}
 	if len(set.plugins) == 0 && set.faults[""] == nil {
@@ -75,7 +75,7 @@ func (f *Finder) Find(ctx context.Context, timeout time.Duration) *Set {
 			logx.Warnf("%v", set.faults[name])
 		}
 	}
-	f.proven, f.faults = proven, set.faults
+	f.working, f.faults = working, set.faults
 	return set
 }
 
@@ -93,7 +93,7 @@ func (e *executable) check() error {
 	info, err := os.Stat(e.path)
 	switch {
 	case errors.Is(err, os.ErrNotExist):
-		return errors.New("it is a link to nothing")
+		return errors.New("it is a broken link")
 	case err != nil:
 		return err
 	case !info.Mode().IsRegular():
@@ -104,8 +104,8 @@ func (e *executable) check() error {
 	return nil
 }
 
-// probe fails only if the program says that it cannot list. One that is slow,
-// or prints too much, is a plugin with a fault, and list requests will tell of it.
+// probe fails only if the list command does. A program that is slow, or prints too
+// much, still counts as a plugin, and list requests will report its problem.
 func (e *executable) probe(ctx context.Context, timeout time.Duration) error {
 	ctx, cancel := context.WithTimeout(ctx, timeout)
 	defer cancel()
@@ -116,7 +116,7 @@ func (e *executable) probe(ctx context.Context, timeout time.Duration) error {
 		}
 		return nil
 	})
-	if _, refused := errors.AsType[*proc.ExitError](err); refused {
+	if _, failed := errors.AsType[*proc.ExitError](err); failed {
 		return fmt.Errorf("its list command failed: %w", err)
 	}
 	return nil

@@ -39,7 +39,7 @@ func TestFindSaysWhatIsNotUsed(t *testing.T) {
 	}
 	faults := map[string]string{
 		"-x": "would read as an option", "fails": "its list command failed: no database",
-		"folder": "it is not a file", "link": "it is a link to nothing", "plain": "it is not executable",
+		"folder": "it is not a file", "link": "it is a broken link", "plain": "it is not executable",
 	}
 	for name, want := range faults {
 		if _, err := set.Lookup(name); !strings.Contains(fmt.Sprint(err), want) {

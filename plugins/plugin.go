@@ -40,14 +40,14 @@ var ErrNoBatch = errors.New("batches are not supported")
 
 // Protector is a Plugin that knows what a pruning sync must not remove.
 type Protector interface {
-	// Needed returns the names, as List gives them, of the installed modules
+	// Needed returns the names, as List reports them, of the installed modules
 	// that the system or the agent needs, and of all that they or the wanted
 	// modules depend on. A wanted module may not be installed yet, and its File
 	// is not set.
 	Needed(ctx context.Context, call Call, wanted []Change) (map[string]bool, error)
 }
 
-// Recoverer is a Plugin that has to mend what a kill or a power cut left, and
+// Recoverer is a Plugin that has to repair what a kill or a power cut interrupted, and
 // cannot wait for the next operation to do so.
 type Recoverer interface {
 	// Recover is for the start of the process that holds the state directory,
@@ -55,12 +55,12 @@ type Recoverer interface {
 	Recover(ctx context.Context) error
 }
 
-// Call is what a plugin is told about the operation that it works for.
+// Call describes the operation that a plugin is called for.
 type Call struct {
 	// Log is the operation's log. It is bounded, and never nil.
 	Log io.Writer
 	// Exact is set for a sync, which names every change that it wants. The
-	// plugin must not tidy away other modules, such as unused dependencies.
+	// plugin must not remove other modules, such as unused dependencies.
 	Exact bool
 }
 

@@ -77,8 +77,8 @@ func (s *Set) known() string {
 	return "this device has: " + text.Cut(strings.Join(s.Types(), ", "), 256)
 }
 
-// Protector returns who knows what a sync of p's type must not remove. An
-// executable cannot say, but the built-in plugin that it hides can. It is nil
+// Protector returns the plugin that knows what a sync of p's type must not remove. An
+// executable does not know, but the built-in plugin that it hides does. It is nil
 // for a type that the system does not depend on.
 func (s *Set) Protector(p Plugin) (Protector, error) {
 	protector, ok := p.(Protector)

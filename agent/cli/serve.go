@@ -78,7 +78,7 @@ func (in *invocation) serveAs(ctx context.Context, process *selfupdate.Process) 
 	}
 	defer a.close()
 	a.updater.Process, a.updater.Sources, a.OnTrial = process, in.sources, process.OnTrial()
-	a.updater.Links, a.updater.Rehearse = tracker.Connected, a.successor.rehearse
+	a.updater.Links, a.updater.Validate = tracker.Connected, a.successor.rehearse
 	fronts, err := in.makeFronts(a)
 	if err != nil {
 		return false, usageError{err}
@@ -148,7 +148,7 @@ func (in *invocation) standTrial(ctx context.Context, a *assembly) {
 	if _, err := agent.List(ctx, a.finder.Find(ctx, timeout), timeout); err != nil && ctx.Err() == nil {
 		logx.Warnf("%v", err) // a broken plugin may be just what the update is to get round
 	}
-	a.updater.Prove(ctx, a.Engine.Alive)
+	a.updater.ReportHealth(ctx, a.Engine.Alive)
 }
 
 // runEngine returns in bounded time after ctx ends, even if the engine is wedged.

@@ -12,10 +12,10 @@ import (
 type line struct {
 	number     int
 	key, value string
-	fault      error
+	err        error
 }
 
-// parseFile reads "key = value" lines. No fault quotes a value, which may be a password.
+// parseFile reads "key = value" lines. No error quotes a value, which may be a password.
 func parseFile(data []byte) ([]line, error) {
 	data, err := text.Decode(data)
 	if err != nil {
@@ -31,9 +31,9 @@ func parseFile(data []byte) ([]line, error) {
 		}
 		key, value, found := strings.Cut(raw, "=")
 		l := line{number: number, key: normalKey(key), value: parseValue(value)}
-		// What stands before a later = may be a password.
+		// The text before a later = may be a password.
 		if !found || strings.Contains(l.key, ":") || len(strings.Fields(l.key)) > 1 {
-			l.fault = errors.New(`expected "key = value"`)
+			l.err = errors.New(`expected "key = value"`)
 		}
 		lines = append(lines, l)
 	}
@@ -45,7 +45,7 @@ func isBlank(r rune) bool {
 	return unicode.IsSpace(r) || r == '\ufeff' || r == '\u200b' || r == 0x1a
 }
 
-// parseValue takes off a comment, which starts at a # after a space, and quotes
+// parseValue removes a comment, which starts at a # after a space, and quotes
 // that enclose the whole value.
 func parseValue(raw string) string {
 	value := strings.TrimFunc(raw, isBlank)

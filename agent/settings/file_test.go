@@ -19,7 +19,7 @@ func TestParseValue(t *testing.T) {
 	}
 }
 
-// However an editor dresses the lines, they mean the same and keep their numbers.
+// However an editor encodes the lines, they mean the same and keep their numbers.
 func TestRandomFiles(t *testing.T) {
 	r := rand.New(rand.NewPCG(1, 2))
 	pick := func(from ...string) string { return from[r.IntN(len(from))] }
@@ -66,7 +66,7 @@ func FuzzFile(f *testing.F) {
 
 func TestMistypedLineDoesNotShowItsValue(t *testing.T) {
 	for _, text := range []string{"broker-password: c2VjcmV0cw==", "broker-password c2VjcmV0cw==", "broker-password:c2VjcmV0cw=="} {
-		if lines, err := parseFile([]byte(text)); err != nil || lines[0].fault == nil {
+		if lines, err := parseFile([]byte(text)); err != nil || lines[0].err == nil {
 			t.Errorf("%q: got %+v, %v", text, lines, err)
 		}
 	}

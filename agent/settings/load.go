@@ -32,23 +32,23 @@ const (
 	FromFlag
 )
 
-// given is a value, and where it came from.
-type given struct {
+// sourcedValue is a value, and where it came from.
+type sourcedValue struct {
 	value, source string
 	origin        Origin
 }
 
-// origins is what the settings were made from, so that they can be made again.
+// origins holds the sources of the settings, so that they can be resolved again after a change.
 type origins struct {
-	base    map[string]given  // from the flags, the variables and the file
-	saved   map[string]string // all that is stored, in use or not
-	given   map[string]given  // what is in use
-	ignored map[string]error  // why a saved value is not
+	base    map[string]sourcedValue // from the flags, the variables and the file
+	saved   map[string]string       // all that is stored, in use or not
+	given   map[string]sourcedValue // what is in use
+	ignored map[string]error        // why a saved value is not in use
 	lenient bool
-	// unread are the faults in reading base, and typed those of the command line.
-	unread, typed error
-	// refused says why no saved value is in use.
-	refused error
+	// readErr holds the errors in reading base, and flagErr those of the command line.
+	readErr, flagErr error
+	// savedErr says why no saved value is in use.
+	savedErr error
 }
 
 // Sources is where settings are read from, beside the file.
@@ -57,7 +57,7 @@ type Sources struct {
 	Flags map[string]string
 	// Environ is as os.Environ returns it.
 	Environ []string
-	// Lenient passes over keys that are not known.
+	// Lenient ignores keys that are not known.
 	Lenient bool
 }
 
@@ -71,23 +71,23 @@ type Entry struct {
 	Origin Origin
 }
 
-// Load reads the settings. The error names every fault. Even then the result
+// Load reads the settings. The error names every problem. Even then the result
 // holds all that could be read.
 func Load(from Sources) (*Settings, error) {
-	s := &Settings{origins: origins{base: map[string]given{}, lenient: from.Lenient}}
+	s := &Settings{origins: origins{base: map[string]sourcedValue{}, lenient: from.Lenient}}
 	table := s.table()
 	for _, key := range slices.Sorted(maps.Keys(from.Flags)) {
-		s.typed = errors.Join(s.typed, s.offer(table, key, given{from.Flags[key], "--" + key, FromFlag}))
+		s.flagErr = errors.Join(s.flagErr, s.setIfAbsent(table, key, sourcedValue{from.Flags[key], "--" + key, FromFlag}))
 	}
 	for _, entry := range from.Environ {
 		if name, value, _ := strings.Cut(entry, "="); strings.HasPrefix(name, envPrefix) && value != "" {
-			// A stray variable is no reason to stop; UnknownVariables tells of it.
-			_ = s.offer(table, normalKey(name[len(envPrefix):]), given{value, name, FromVariable})
+			// A stray variable is no reason to stop; UnknownVariables warns of it.
+			_ = s.setIfAbsent(table, normalKey(name[len(envPrefix):]), sourcedValue{value, name, FromVariable})
 		}
 	}
 	err := s.readFile(table)
-	if s.unread = errors.Join(s.typed, err); errors.Is(err, fs.ErrNotExist) {
-		s.typed = s.unread
+	if s.readErr = errors.Join(s.flagErr, err); errors.Is(err, fs.ErrNotExist) {
+		s.flagErr = s.readErr
 	}
 	err = s.resolve(table)
 	if s.readSaved() {
@@ -96,35 +96,35 @@ func Load(from Sources) (*Settings, error) {
 	return s, err
 }
 
-// FlagFaults is the part of Load's error that is the caller's own doing, and not the file's.
+// FlagFaults is the part of Load's error that comes from the command line, and not from the file.
 func (s *Settings) FlagFaults() error {
-	faults := s.typed
+	errs := s.flagErr
 	for _, t := range new(Settings).table() {
 		if g := s.base[t.key]; g.origin == FromFlag {
-			faults = errors.Join(faults, t.take(g))
+			errs = errors.Join(errs, t.apply(g))
 		}
 	}
-	return faults
+	return errs
 }
 
 // resolve sets every field.
 func (s *Settings) resolve(table []setting) error {
 	s.overlay(table)
-	faults := []error{s.unread}
+	errs := []error{s.readErr}
 	for _, t := range table {
-		faults = append(faults, t.take(s.given[t.key]))
+		errs = append(errs, t.apply(s.given[t.key]))
 	}
-	for _, pair := range pairs {
-		faults = append(faults, s.checkPair(pair))
+	for _, pair := range dependencies {
+		errs = append(errs, s.checkDependency(pair))
 	}
 	if s.Download.RequireSignature && s.TrustKeys == "" {
-		faults = append(faults, fmt.Errorf("%s: require-signature needs trust-keys too", s.given["require-signature"].source))
+		errs = append(errs, fmt.Errorf("%s: require-signature needs trust-keys too", s.given["require-signature"].source))
 	}
-	return errors.Join(faults...)
+	return errors.Join(errs...)
 }
 
-// take sets the field to a value or, if that is wrong, to its default.
-func (t setting) take(g given) error {
+// apply sets the field to a value or, if that is invalid, to its default.
+func (t setting) apply(g sourcedValue) error {
 	err := t.set(cmp.Or(g.value, t.fallback))
 	if strings.ContainsFunc(g.value, func(r rune) bool { return unicode.IsControl(r) && r != '\t' }) {
 		err = errors.New("must not hold a control character")
@@ -133,28 +133,28 @@ func (t setting) take(g given) error {
 		return nil
 	}
 	_ = t.set(t.fallback) // a default is always valid
-	return g.fault(fmt.Errorf("%s: %w", t.key, err))
+	return g.wrap(fmt.Errorf("%s: %w", t.key, err))
 }
 
-// fault says where a wrong value is. A saved one is found by its key.
-func (g given) fault(err error) error {
+// wrap adds the source of an invalid value to its error. The key is enough to find a saved value.
+func (g sourcedValue) wrap(err error) error {
 	if g.origin == FromSaved {
 		return err
 	}
 	return fmt.Errorf("%s: %w", g.source, err)
 }
 
-func (s *Settings) checkPair(pair [2]string) error {
+func (s *Settings) checkDependency(pair [2]string) error {
 	if g := s.given[pair[0]]; g.value != "" && s.given[pair[1]].value == "" {
-		return g.fault(fmt.Errorf("%s needs %s too", pair[0], pair[1]))
+		return g.wrap(fmt.Errorf("%s needs %s too", pair[0], pair[1]))
 	}
 	return nil
 }
 
-// offer takes a value unless a source of higher precedence has given one.
-func (s *Settings) offer(table []setting, key string, g given) error {
+// setIfAbsent stores a value unless a source of higher precedence has given one.
+func (s *Settings) setIfAbsent(table []setting, key string, g sourcedValue) error {
 	if err := checkKey(table, key); err != nil && !s.lenient {
-		return g.fault(err)
+		return g.wrap(err)
 	}
 	if _, taken := s.base[key]; !taken {
 		s.base[key] = g
@@ -177,7 +177,7 @@ func normalKey(key string) string {
 	return strings.ReplaceAll(strings.ToLower(strings.TrimSpace(key)), "_", "-")
 }
 
-// UnknownVariables returns a warning for each SM_AGENT_ variable that is no setting.
+// UnknownVariables returns a warning for each SM_AGENT_ variable that is not a setting.
 func UnknownVariables(environ []string) []error {
 	var warnings []error
 	for _, entry := range environ {
@@ -202,20 +202,20 @@ func (s *Settings) readFile(table []setting) error {
 	if err != nil {
 		return fmt.Errorf("%s: %w", name, err)
 	}
-	var faults []error
+	var errs []error
 	for _, l := range slices.Backward(lines) { // so that the last line for a key wins
 		source := fmt.Sprintf("%s line %d", name, l.number)
 		switch {
-		case l.fault != nil:
-			faults = append(faults, fmt.Errorf("%s: %w", source, l.fault))
+		case l.err != nil:
+			errs = append(errs, fmt.Errorf("%s: %w", source, l.err))
 		case l.key == "config":
-			faults = append(faults, fmt.Errorf("%s: config cannot be set in the file itself", source))
+			errs = append(errs, fmt.Errorf("%s: config cannot be set in the file itself", source))
 		default:
-			faults = append(faults, s.offer(table, l.key, given{l.value, source, FromFile}))
+			errs = append(errs, s.setIfAbsent(table, l.key, sourcedValue{l.value, source, FromFile}))
 		}
 	}
-	slices.Reverse(faults)
-	return errors.Join(faults...)
+	slices.Reverse(errs)
+	return errors.Join(errs...)
 }
 
 func readBounded(name string) ([]byte, error) {

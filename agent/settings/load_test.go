@@ -50,15 +50,15 @@ func TestValues(t *testing.T) {
 	}
 }
 
-func TestFaultsNameTheCauseAndNoSecret(t *testing.T) {
+func TestErrorsNameTheCauseAndNoSecret(t *testing.T) {
 	for content, want := range map[string]string{
 		"\nstate-dri = a":                   `line 2: unknown setting "state-dri"; the nearest is "state-dir"`,
 		"broker-password secret":            `line 1: expected "key = value"`,
 		"config = a":                        "cannot be set in the file itself",
 		"# caf\xe9":                         "conf: line 1: byte 0xe9 is not UTF-8",
 		"broker = localhost:1883":           "broker: must be tcp://HOST:PORT",
-		"broker = tcp://u:secret@localhost": "must not hold a login",
-		"download-host = u:secret@host":     "must not hold a login",
+		"broker = tcp://u:secret@localhost": "must not hold credentials",
+		"download-host = u:secret@host":     "must not hold credentials",
 		"broker = http://localhost":         "the scheme must be",
 		"broker = tcp://localhost:0":        "from 1 to 65535",
 		"broker = tcp://localhost:65536":    "from 1 to 65535",
@@ -96,7 +96,7 @@ func TestFileLimit(t *testing.T) {
 	}
 }
 
-func TestEveryFaultIsToldAndTheRestIsRead(t *testing.T) {
+func TestEveryErrorIsReportedAndTheRestIsRead(t *testing.T) {
 	s, err := loadFile(t, "one\ntwo\nlog-level = loud\nservice-name = a", Sources{Flags: map[string]string{"zzz": "1"}})
 	rest := fmt.Sprint(err)
 	for _, want := range []string{"--zzz: ", "line 1: ", "line 2: ", "line 3: log-level: "} {

@@ -20,7 +20,7 @@ const (
 	maxSaved = 4096
 )
 
-// Refusals of a change, beside a wrong value.
+// These errors refuse a change whose values are otherwise valid.
 var (
 	ErrFixed      = errors.New("can only be set in the file, by a variable or by a flag")
 	ErrOverridden = errors.New("a saved value would have no effect")
@@ -31,15 +31,15 @@ var (
 type Change map[string]*string
 
 // Fixed reports whether a key cannot be saved, because it names a file or a
-// command, or decides what is trusted. The endings cover keys yet to come.
+// command, or decides what is trusted. The suffixes also cover future keys.
 func Fixed(key string) bool {
 	const keys = " config socket socket-group package-root builtin-plugins require-signature allow-downgrade archive-activate archive-health "
-	const endings = " dir file ca cert key keys command "
-	return strings.Contains(keys, " "+key+" ") || strings.Contains(endings, " "+key[strings.LastIndexByte(key, '-')+1:]+" ")
+	const suffixes = " dir file ca cert key keys command "
+	return strings.Contains(keys, " "+key+" ") || strings.Contains(suffixes, " "+key[strings.LastIndexByte(key, '-')+1:]+" ")
 }
 
-// logins pairs each secret with a setting that says who gets to see it.
-var logins = [...][2]string{
+// secretDestinations pairs each secret with a setting that decides where it is sent.
+var secretDestinations = [...][2]string{
 	{"broker-password", "broker"},
 	{"c8y-password", "c8y"},
 	{"c8y-password", "c8y-http"},
@@ -58,13 +58,13 @@ var logins = [...][2]string{
 	{"fleet-provisioning-token", "fleet-proxy"},
 }
 
-// readSaved reports whether there is anything to take account of.
+// readSaved reads the saved values, and reports whether there are any.
 func (s *Settings) readSaved() bool {
 	note, err := fsstate.ReadNote(s.StateDir, savedNote)
 	if _, unopened := errors.AsType[*fs.PathError](err); unopened {
-		s.refused = err
+		s.savedErr = err
 	} else if err != nil {
-		s.refused = errors.New("their file is damaged") // the parser would quote a part of it
+		s.savedErr = errors.New("their file is damaged") // the parser would quote a part of it
 	}
 	s.saved = map[string]string{}
 	for key, value := range jsonx.Value(note).Members() {
@@ -75,21 +75,21 @@ func (s *Settings) readSaved() bool {
 	return len(s.saved) > 0
 }
 
-// overlay lays those saved values that are sound over the file's.
+// overlay lets the valid saved values override those of the file.
 func (s *Settings) overlay(table []setting) {
 	s.given, s.ignored = maps.Clone(s.base), map[string]error{}
 	for key, value := range s.saved {
-		g := given{value, "saved", FromSaved}
+		g := sourcedValue{value, "saved", FromSaved}
 		if err := checkSaved(table, key, g); err != nil {
 			s.ignored[key] = err
-		} else if s.base[key].origin < FromSaved && s.refused == nil {
+		} else if s.base[key].origin < FromSaved && s.savedErr == nil {
 			s.given[key] = g
 		}
 	}
 	for again := true; again; {
 		again = false
-		for _, pair := range pairs {
-			err := s.checkPair(pair)
+		for _, pair := range dependencies {
+			err := s.checkDependency(pair)
 			for _, key := range pair {
 				if err != nil && s.given[key].origin == FromSaved {
 					s.given[key], s.ignored[key], again = s.base[key], err, true
@@ -99,7 +99,7 @@ func (s *Settings) overlay(table []setting) {
 	}
 }
 
-func checkSaved(table []setting, key string, g given) error {
+func checkSaved(table []setting, key string, g sourcedValue) error {
 	switch i := slices.IndexFunc(table, func(t setting) bool { return t.key == key }); {
 	case i < 0:
 		return checkKey(table, key)
@@ -108,14 +108,14 @@ func checkSaved(table []setting, key string, g given) error {
 	case len(g.value) > maxSaved:
 		return fmt.Errorf("%s: is longer than the limit of %s", key, text.Size(maxSaved))
 	default:
-		return table[i].take(g)
+		return table[i].apply(g)
 	}
 }
 
 // Warnings says which saved values are not in use, and why.
 func (s *Settings) Warnings() (warnings []string) {
-	if s.refused != nil {
-		warnings = append(warnings, "the saved settings are ignored: "+s.refused.Error())
+	if s.savedErr != nil {
+		warnings = append(warnings, "the saved settings are ignored: "+s.savedErr.Error())
 	}
 	for _, key := range slices.Sorted(maps.Keys(s.ignored)) {
 		warnings = append(warnings, "a saved setting is ignored: "+s.ignored[key].Error())
@@ -124,10 +124,10 @@ func (s *Settings) Warnings() (warnings []string) {
 }
 
 // WithoutSaved returns the settings as they would be with nothing saved. It
-// returns nil if they are so already, or would be wrong.
+// returns nil if that changes nothing, or makes them invalid.
 func (s *Settings) WithoutSaved(why error) *Settings {
 	plain := &Settings{origins: s.origins}
-	if plain.refused = why; plain.resolve(plain.table()) != nil || len(plain.Differences(s)) == 0 {
+	if plain.savedErr = why; plain.resolve(plain.table()) != nil || len(plain.Differences(s)) == 0 {
 		return nil
 	}
 	return plain
@@ -136,38 +136,38 @@ func (s *Settings) WithoutSaved(why error) *Settings {
 // With returns the settings as they would be after a change, and stores nothing.
 func (s *Settings) With(change Change) (*Settings, error) {
 	next := &Settings{origins: s.origins}
-	next.saved, next.refused = maps.Clone(s.saved), nil
+	next.saved, next.savedErr = maps.Clone(s.saved), nil
 	table, touched := next.table(), map[string]bool{}
-	var faults []error
+	var errs []error
 	for _, raw := range slices.Sorted(maps.Keys(change)) {
 		key, value := normalKey(raw), change[raw]
 		_, stored := next.saved[key]
 		if touched[key] = true; value == nil {
 			if delete(next.saved, key); !stored {
-				faults = append(faults, checkKey(table, key))
+				errs = append(errs, checkKey(table, key))
 			}
 			continue
 		}
 		if next.saved[key] = *value; s.base[key].origin > FromSaved && !Fixed(key) {
-			faults = append(faults, fmt.Errorf("%s is given by %s, so %w", key, s.base[key].source, ErrOverridden))
+			errs = append(errs, fmt.Errorf("%s is given by %s, so %w", key, s.base[key].source, ErrOverridden))
 		}
 	}
-	faults = append(faults, next.resolve(table))
+	errs = append(errs, next.resolve(table))
 	for _, key := range slices.Sorted(maps.Keys(next.ignored)) {
 		if touched[key] || s.ignored[key] == nil {
-			faults = append(faults, next.ignored[key])
+			errs = append(errs, next.ignored[key])
 		}
 	}
-	if err := errors.Join(faults...); err != nil {
+	if err := errors.Join(errs...); err != nil {
 		return nil, err
 	}
-	return next, next.checkLogins(s, touched)
+	return next, next.checkSecrets(s, touched)
 }
 
-// checkLogins keeps a change from showing a secret by sending it somewhere else.
-func (s *Settings) checkLogins(before *Settings, touched map[string]bool) error {
-	for _, login := range logins {
-		secret, to := login[0], login[1]
+// checkSecrets keeps a change from revealing a secret by sending it somewhere else.
+func (s *Settings) checkSecrets(before *Settings, touched map[string]bool) error {
+	for _, pair := range secretDestinations {
+		secret, to := pair[0], pair[1]
 		meantFor := s.base[to].value
 		if s.given[secret].origin == FromSaved {
 			if meantFor = before.given[to].value; touched[secret] {
@@ -176,7 +176,7 @@ func (s *Settings) checkLogins(before *Settings, touched map[string]bool) error 
 		}
 		nowhere := slices.Contains([]string{"broker=none", "c8y=off", "fleet-url=off"}, to+"="+strings.ToLower(s.given[to].value))
 		if !nowhere && s.given[secret].value != "" && s.given[to].value != meantFor && (touched[secret] || touched[to]) {
-			return fmt.Errorf("%s would be sent to another %s: give it anew in the same change", secret, to)
+			return fmt.Errorf("%s would be sent to another %s: give it again in the same change", secret, to)
 		}
 	}
 	return nil

@@ -19,7 +19,7 @@ func TestALinkIsTurnedOffWithoutItsSecretButNotMoved(t *testing.T) {
 		if err != nil {
 			t.Fatalf("%s: %v", c.key, err)
 		}
-		if _, err := s.With(Change{c.key: &c.other}); !strings.Contains(fmt.Sprint(err), "give it anew") {
+		if _, err := s.With(Change{c.key: &c.other}); !strings.Contains(fmt.Sprint(err), "give it again") {
 			t.Errorf("%s, once off, is moved: %v", c.key, err)
 		}
 	}

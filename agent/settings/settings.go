@@ -9,7 +9,7 @@ import (
 	"sm-agent/proto"
 )
 
-// Settings holds every setting, checked. docs/settings.md describes them.
+// Settings holds the validated settings. docs/settings.md describes them.
 type Settings struct {
 	Config   string
 	StateDir string
@@ -82,13 +82,13 @@ type Download struct {
 	// MaxSize is in bytes, and Rate in bytes a second. 0 is no limit.
 	MaxSize, Rate int64
 	IdleTimeout   time.Duration
-	// Retries is how many failures in a row, with no progress, are borne.
+	// Retries is how many failures in a row, with no progress, are tolerated.
 	Retries    int
 	MaxBackoff time.Duration
 	// Proxy is a URL, "none", or empty for the usual variables.
 	Proxy string
 	TLS   TLS
-	// Host is the only one that gets the login below.
+	// Host is the only host that gets the credentials below.
 	Host                      string
 	Username, Password, Token string
 	RequireSignature          bool
@@ -97,7 +97,7 @@ type Download struct {
 	PartialMaxSize int64
 }
 
-// SelfUpdate says how a new binary is judged.
+// SelfUpdate says how a new binary is tested before it is kept.
 type SelfUpdate struct {
 	AllowDowngrade bool
 	// A new binary has TrialTimeout to become healthy, and must stay so for TrialSettle.
@@ -184,7 +184,7 @@ func (s *Settings) table() []setting {
 
 		{"broker", "tcp://127.0.0.1:1883", brokerURL(&s.Broker.URL, "none"), "the local MQTT broker (tcp:// or tls://), or none"},
 		{"broker-client-id", "sm-agent", word(&s.Broker.ClientID), "MQTT client id"},
-		{"broker-username", "", verbatim(&s.Broker.Username), "login at the broker"},
+		{"broker-username", "", verbatim(&s.Broker.Username), "user name at the broker"},
 		{"broker-password", "", verbatim(&s.Broker.Password), "its password"},
 		{"broker-ca", "", path(&s.Broker.TLS.CA), "PEM file of the CAs to trust, in place of the system's"},
 		{"broker-cert", "", path(&s.Broker.TLS.Cert), "PEM file of the client certificate"},
@@ -237,20 +237,20 @@ func (s *Settings) table() []setting {
 		{"install-zone", "UTC", timeZone(&s.InstallZone), "its time zone: UTC, local, or a name such as Europe/Berlin"},
 		{"wait-limit", "720h", duration(&s.WaitLimit, time.Second, proto.MaxTTL), "how long an update may wait, unless it says"},
 		{"clock-file", "", path(&s.ClockFile), "the clock counts as set only once this file exists"},
-		{"on-interrupt", "fail", either(&s.Resume, "fail", "resume"), "fail or resume an update that was cut short"},
+		{"on-interrupt", "fail", either(&s.Resume, "fail", "resume"), "fail or resume an update that was interrupted"},
 		{"resume-limit", "3", count(&s.ResumeLimit), "how often one update is resumed"},
 
 		{"download-max-size", "none", size(&s.Download.MaxSize), "the largest file to download, such as 500MiB, or none"},
 		{"download-rate", "none", size(&s.Download.Rate), "the most bytes a second, such as 64KiB, or none"},
 		{"download-idle-timeout", "60s", duration(&s.Download.IdleTimeout, time.Millisecond, year), "how long a server may be silent"},
-		{"download-retries", "20", count(&s.Download.Retries), "how many failures in a row, with no progress, are borne"},
+		{"download-retries", "20", count(&s.Download.Retries), "how many failures in a row, with no progress, are tolerated"},
 		{"download-max-backoff", "15m", duration(&s.Download.MaxBackoff, time.Millisecond, 12*time.Hour), "the longest pause between tries, whatever a server asks"},
 		{"download-proxy", "", proxyURL(&s.Download.Proxy), "http://HOST:PORT or none, in place of https_proxy and http_proxy"},
 		{"download-ca", "", path(&s.Download.TLS.CA), "PEM file of the CAs to trust, in place of the system's"},
 		{"download-cert", "", path(&s.Download.TLS.Cert), "PEM file of the client certificate"},
 		{"download-key", "", path(&s.Download.TLS.Key), "PEM file of its key"},
-		{"download-host", "", hostName(&s.Download.Host), "HOST or HOST:PORT: the only one that gets the login below"},
-		{"download-username", "", verbatim(&s.Download.Username), "basic login at that host"},
+		{"download-host", "", hostName(&s.Download.Host), "HOST or HOST:PORT: the only host that gets the credentials below"},
+		{"download-username", "", verbatim(&s.Download.Username), "user name for basic authentication at that host"},
 		{"download-password", "", verbatim(&s.Download.Password), "its password"},
 		{"download-token", "", verbatim(&s.Download.Token), "bearer token for that host"},
 		{"partial-max-age", "168h", duration(&s.Download.PartialMaxAge, 0, year), "how long files are kept for another try"},
@@ -272,8 +272,8 @@ func (s *Settings) table() []setting {
 
 const year = 365 * 24 * time.Hour
 
-// pairs are the settings that make no sense without each other.
-var pairs = [...][2]string{
+// dependencies lists settings that need another: the first of each pair needs the second.
+var dependencies = [...][2]string{
 	{"broker-cert", "broker-key"},
 	{"broker-key", "broker-cert"},
 	{"broker-password", "broker-username"},

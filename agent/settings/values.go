@@ -58,7 +58,7 @@ func word(field *string) parser {
 func hostName(field *string) parser {
 	return func(v string) error {
 		if strings.Contains(v, "@") {
-			return errors.New("must not hold a login")
+			return errors.New("must not hold credentials")
 		}
 		return word(field)(v)
 	}
@@ -73,7 +73,7 @@ func topicLevel(field *string) parser {
 	}
 }
 
-// deviceTopicID stores device/NAME//. The slashes at the end are easily forgotten, so they may be.
+// deviceTopicID stores device/NAME//. The trailing slashes are optional, since they are easily forgotten.
 func deviceTopicID(field *string) parser {
 	return func(v string) error {
 		name, found := strings.CutPrefix(strings.TrimRight(v, "/"), "device/")
@@ -215,14 +215,14 @@ func choices(field *[]string, allowed ...string) parser {
 	}
 }
 
-func duration(field *time.Duration, least, most time.Duration) parser {
+func duration(field *time.Duration, low, high time.Duration) parser {
 	return func(v string) error {
 		d, err := time.ParseDuration(strings.ToLower(strings.Join(strings.Fields(v), "")))
 		if err != nil {
 			return fmt.Errorf("%s is not a duration such as 90s, 30m or 1h30m", text.Quote(v))
 		}
-		if *field = d; d < least || d > most {
-			return fmt.Errorf("%v is not between %v and %v", d, least, most)
+		if *field = d; d < low || d > high {
+			return fmt.Errorf("%v is not between %v and %v", d, low, high)
 		}
 		return nil
 	}
@@ -240,7 +240,7 @@ func brokerURL(field *string, off string) parser {
 			return errors.New("must be tcp://HOST:PORT, tls://HOST:PORT or " + off)
 		}
 		if u.User != nil {
-			return errors.New("must not hold a login: that has settings of its own")
+			return errors.New("must not hold credentials: they have their own settings")
 		}
 		port := "1883"
 		switch u.Scheme {
@@ -284,7 +284,7 @@ func fleetURLs(field *[]string) parser {
 			u, invalid := url.Parse(strings.TrimRight(word, "/"))
 			if invalid != nil || u.Scheme != "https" && u.Scheme != "http" || u.Hostname() == "" || u.User != nil ||
 				u.Path == "" || strings.ContainsAny(word, "?#") || strings.Contains(u.Path, "/controller/v1") {
-				return errors.New("must be off, or https://HOST/TENANT with no login and nothing after the tenant")
+				return errors.New("must be off, or https://HOST/TENANT with no credentials and nothing after the tenant")
 			}
 			(*field)[i] = u.String()
 		}
@@ -292,7 +292,7 @@ func fleetURLs(field *[]string) parser {
 	}
 }
 
-// origin stores scheme://host. A bare host is taken for https.
+// origin stores scheme://host. A bare host means https.
 func origin(field *string) parser {
 	return func(v string) error {
 		if *field = ""; v == "" {
@@ -302,7 +302,7 @@ func origin(field *string) parser {
 		}
 		u, err := url.Parse(v)
 		if err != nil || u.Hostname() == "" || u.User != nil || u.Scheme != "https" && u.Scheme != "http" {
-			return errors.New("must be https://HOST, with no login")
+			return errors.New("must be https://HOST, with no credentials")
 		}
 		*field = u.Scheme + "://" + u.Host
 		return nil

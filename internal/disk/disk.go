@@ -25,10 +25,10 @@ func Free(path string) (int64, error) {
 }
 
 // InRAM reports whether what is written under path is gone after a power cut.
-// Read-only images often lay RAM over /var/lib, so an overlay is looked through.
+// Read-only images often lay RAM over /var/lib, so for an overlay it checks the upper layer.
 func InRAM(path string) bool {
 	if magic(path) == overlayMagic {
-		mounts, _ := os.ReadFile("/proc/self/mounts") // without it, nothing can be said
+		mounts, _ := os.ReadFile("/proc/self/mounts") // without it, the answer is no
 		if resolved, err := filepath.EvalSymlinks(path); err == nil {
 			path = upperDir(string(mounts), resolved)
 		}

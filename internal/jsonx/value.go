@@ -39,13 +39,13 @@ func (v Value) Text() string {
 	if bytes.IndexByte(v, '\\') < 0 {
 		return string(v[1 : len(v)-1])
 	}
-	return string(v.mendSurrogates().decode().GetStringBytes())
+	return string(v.fixSurrogates().decode().GetStringBytes())
 }
 
-// mendSurrogates returns the string v with U+FFFD for each half of a surrogate
+// fixSurrogates returns the string v with U+FFFD for each half of a surrogate
 // pair that stands alone. fastjson would keep the escape as text, or swallow
 // the one after it.
-func (v Value) mendSurrogates() Value {
+func (v Value) fixSurrogates() Value {
 	const size = len(`\u0000`)
 	copied := false
 	for i := 0; i < len(v); i++ {
@@ -112,7 +112,7 @@ func (v Value) Elements() iter.Seq2[int, Value] {
 }
 
 // Get returns the last member of an object that has the given key, or nil.
-// Letter case is ignored: a "Version" passed over as an unknown field would
+// Letter case is ignored: a "Version" skipped as an unknown field would
 // install the wrong software.
 func (v Value) Get(key string) Value {
 	var found Value

@@ -14,7 +14,7 @@ import (
 	"sm-agent/internal/text"
 )
 
-// Level is a syslog priority: the lower, the graver.
+// Level is a syslog priority: a lower number is more severe.
 type Level int32
 
 // The levels in use.
@@ -27,11 +27,11 @@ const (
 
 const maxLine = 2048
 
-// quieter is Info less the level in force, so that its zero value means Info.
-var quieter atomic.Int32
+// levelOffset is Info minus the current level, so that its zero value means Info.
+var levelOffset atomic.Int32
 
-// SetLevel hides every line that is less grave than level.
-func SetLevel(level Level) { quieter.Store(int32(Info - level)) }
+// SetLevel hides every line that is less severe than level.
+func SetLevel(level Level) { levelOffset.Store(int32(Info - level)) }
 
 // Errorf logs something that needs a person.
 func Errorf(format string, args ...any) { write(Error, "error: ", format, args...) }
@@ -46,7 +46,7 @@ func Infof(format string, args ...any) { write(Info, "", format, args...) }
 func Debugf(format string, args ...any) { write(Debug, "debug: ", format, args...) }
 
 func write(level Level, label, format string, args ...any) {
-	if level > Info-Level(quieter.Load()) {
+	if level > Info-Level(levelOffset.Load()) {
 		return
 	}
 	line := text.OneLine(text.Cut(fmt.Sprintf(format, args...), maxLine))

@@ -46,8 +46,8 @@ func LoadKeys(path string) (Keys, error) {
 }
 
 // ParseKeys reads .pub files joined end to end, bare keys, and comments that
-// start with #. Any other line is an error, lest a damaged key go unnoticed
-// until the day it is needed. The error does not quote it: it may be a secret key.
+// start with #. Any other line is an error, so that a damaged key is noticed
+// before the day it is needed. The error does not quote it: it may be a secret key.
 func ParseKeys(data []byte) (Keys, error) {
 	data, err := text.Decode(data)
 	if err != nil {

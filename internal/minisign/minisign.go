@@ -36,7 +36,7 @@ var ErrForm = errors.New("it is not a minisign signature")
 // Signature is the content of a .minisig file.
 type Signature struct {
 	KeyID KeyID
-	// Comment is the trusted comment. It can be believed once Keys.Check has passed.
+	// Comment is the trusted comment. It can be trusted once Keys.Check has passed.
 	Comment string
 
 	ofFile, ofComment []byte

@@ -1,4 +1,4 @@
-// Package text tames text that comes from outside: files saved by any editor,
+// Package text cleans up text that comes from outside: files saved by any editor,
 // and the output of any program.
 package text
 
@@ -132,15 +132,15 @@ func Nearest(word string, candidates []string) string {
 	word = Cut(word, 64)
 	best, fewest := "", -1
 	for _, c := range candidates {
-		if d := edits(word, c); fewest < 0 || d < fewest {
+		if d := editDistance(word, c); fewest < 0 || d < fewest {
 			best, fewest = c, d
 		}
 	}
 	return best
 }
 
-// edits is the Levenshtein distance.
-func edits(a, b string) int {
+// editDistance is the Levenshtein distance.
+func editDistance(a, b string) int {
 	row := make([]int, len(b)+1)
 	for j := range row {
 		row[j] = j

@@ -24,7 +24,7 @@ func Load(name string) (*time.Location, error) {
 		_, offset := t.Zone()
 		return time.FixedZone(name, offset), nil
 	}
-	// Without its dates a rule is not taken: by POSIX, UTC+2 is two hours behind.
+	// Without its dates a rule is refused: by POSIX, UTC+2 is two hours behind.
 	if strings.Contains(name, ",") {
 		if l := fromRule(name); l != nil {
 			return l, nil

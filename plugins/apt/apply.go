@@ -11,13 +11,13 @@ import (
 	"sm-agent/proto"
 )
 
-// installCommand leaves tidying to Finalize, whatever apt's configuration says.
+// installCommand leaves unused packages to Finalize, whatever apt's configuration says.
 func installCommand() []string {
 	return []string{"install", "--allow-downgrades", "--no-install-recommends", "--no-auto-remove", "--no-purge"}
 }
 
-// apply makes the changes in one run of apt-get, after a rehearsal has shown
-// that apt reads them as they are meant and will take away nothing vital.
+// apply makes the changes in one run of apt-get, after a dry run has shown that
+// apt understands them as intended and will remove no protected package.
 func (s *system) apply(ctx context.Context, changes []plugins.Change) error {
 	changes, err := control.Normalize(changes, s.exactName)
 	if err != nil {
@@ -43,27 +43,27 @@ func (s *system) apply(ctx context.Context, changes []plugins.Change) error {
 			return err
 		}
 		args = append(args, arg)
-		if changes[i].Action == proto.Install && torn(installed[changes[i].Name]) {
+		if changes[i].Action == proto.Install && needsReinstall(installed[changes[i].Name]) {
 			args = append(args, "--reinstall") // or apt says that it has that version
 		}
 	}
-	plan, err := s.rehearse(ctx, args)
+	plan, err := s.dryRun(ctx, args)
 	if err != nil {
 		if s.updateErr != nil {
 			return fmt.Errorf("%w\nthe package lists could not be refreshed: %w", err, s.updateErr)
 		}
 		return err
 	}
-	if err := plan.fulfils(changes, installed); err != nil {
+	if err := plan.checkExact(changes, installed); err != nil {
 		return err
 	}
-	if err := s.guard(ctx, plan, changes, installed); err != nil {
+	if err := s.checkRemovals(ctx, plan, changes, installed); err != nil {
 		return err
 	}
 	if len(plan.removes) == 0 {
-		args = append(args, "--no-remove") // holds even if another program came between
+		args = append(args, "--no-remove") // this holds even if another program has changed packages since the dry run
 	}
-	// An empty plan is run too: it marks a dependency as wanted for itself.
+	// An empty plan is run too: it marks a dependency as manually installed.
 	if err := s.aptGet(ctx, args...); err != nil {
 		return err
 	}
@@ -98,12 +98,12 @@ func (s *system) autoremove(ctx context.Context) error {
 		return err
 	}
 	args := []string{"autoremove", "--no-purge", "-o", "APT::NeverAutoRemove::=^" + plugins.AgentName + "$"}
-	plan, err := s.rehearse(ctx, args)
+	plan, err := s.dryRun(ctx, args)
 	if err == nil {
-		err = s.guard(ctx, plan, nil, installed)
+		err = s.checkRemovals(ctx, plan, nil, installed)
 	}
 	if err != nil {
-		// The request is done, and the device is no worse for not being tidied.
+		// The request is done, and unused packages do no harm.
 		fmt.Fprintf(s.log, "unused packages are kept: %v\n", err)
 		return context.Cause(ctx)
 	}

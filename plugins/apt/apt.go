@@ -45,7 +45,7 @@ func Present() bool {
 func (*plugin) Type() string { return "apt" }
 
 // Prepare refreshes the lists and repairs an interrupted run. Either may fail:
-// the request can be the local file or the removal that mends the device.
+// the request can be the local file or the removal that fixes the device.
 func (p *plugin) Prepare(ctx context.Context, call plugins.Call) error {
 	p.changed = false
 	s, err := p.openToChange(ctx, call)

@@ -15,7 +15,7 @@ import (
 	"sm-agent/plugins"
 )
 
-func TestBatchUpgradeDowngradeAndTidy(t *testing.T) {
+func TestBatchUpgradeDowngradeAndAutoremove(t *testing.T) {
 	t.Parallel()
 	r := newRig(t,
 		deb{Name: "app", Version: "1.0", Depends: "lib", Files: table{"etc/app.conf": "one"}},
@@ -99,7 +99,7 @@ func TestFiles(t *testing.T) {
 	}
 }
 
-func TestRepositoryDoesNotStandInForAFile(t *testing.T) {
+func TestRepositoryDoesNotReplaceAFile(t *testing.T) {
 	t.Parallel()
 	build := func(content string) deb { return deb{Name: "app", Version: "1", Files: table{"opt/app": content}} }
 	size := func(pkg deb) int {
@@ -164,7 +164,7 @@ func TestErrorsNameTheCause(t *testing.T) {
 	}
 }
 
-func TestVitalPackagesStay(t *testing.T) {
+func TestProtectedPackagesStay(t *testing.T) {
 	t.Parallel()
 	r := newRig(t, deb{Name: "sm-agent", Version: "1", Depends: "lib"}, deb{Name: "lib", Version: "1"},
 		deb{Name: "bundle", Version: "1", Depends: "sm-agent"}, deb{Name: "base", Version: "1", Essential: true},

@@ -27,18 +27,18 @@ func (s *system) checkFile(ctx context.Context, c *plugins.Change) error {
 		return err
 	}
 	c.Version = pkg.Version
-	return s.checkTwin(ctx, *c)
+	return s.checkRepositoryCopy(ctx, *c)
 }
 
-// checkTwin fails if apt would install other bytes than the file's. It takes a
-// repository's package of the same version and size for the same one, and prefers it.
-func (s *system) checkTwin(ctx context.Context, c plugins.Change) error {
+// checkRepositoryCopy fails if apt would install other bytes than the file's. apt treats
+// a repository's package of the same version and size as identical, and prefers it.
+func (s *system) checkRepositoryCopy(ctx context.Context, c plugins.Change) error {
 	info, err := os.Stat(c.File)
 	if err != nil {
 		return err
 	}
-	offered, _ := s.show(ctx, s.qualified(c.Name)) // if apt cannot read its lists, the rehearsal says so
-	for _, pkg := range offered {
+	available, _ := s.show(ctx, s.qualified(c.Name)) // if apt cannot read its lists, the dry run reports it
+	for _, pkg := range available {
 		if pkg.Version != c.Version || pkg.Size != strconv.FormatInt(info.Size(), 10) || pkg.SHA256 == "" {
 			continue
 		}

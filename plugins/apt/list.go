@@ -61,8 +61,8 @@ func (p *plugin) exactName(request string) (string, bool) {
 	return p.listName(name, arch), valid
 }
 
-// qualified adds the architecture, so that apt cannot take the end of a name
-// such as g++ for an order, or choose a package of another architecture.
+// qualified adds the architecture, so that apt cannot read the end of a name
+// such as g++ as a command, or choose a package of another architecture.
 func (p *plugin) qualified(name string) string {
 	if strings.Contains(name, ":") {
 		return name

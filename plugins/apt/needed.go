@@ -21,23 +21,23 @@ func (p *plugin) Needed(ctx context.Context, call plugins.Call, wanted []plugins
 	if err != nil {
 		return nil, err
 	}
-	kept, err := s.vital(ctx, installed)
+	kept, err := s.protected(ctx, installed)
 	if err != nil {
 		return nil, err
 	}
-	var coming []string
+	var incoming []string
 	for _, c := range wanted {
 		name, valid := s.exactName(c.Name)
 		if !valid {
 			continue // its install will say so
 		}
 		kept[name] = true
-		if pkg := installed[name]; pkg == nil || !control.Fits(c, pkg.Version) {
-			coming = append(coming, name)
+		if pkg := installed[name]; pkg == nil || !control.Matches(c, pkg.Version) {
+			incoming = append(incoming, name)
 		}
 	}
 	pool := slices.Collect(maps.Values(installed))
-	roots, err := s.offered(ctx, coming, pool)
+	roots, err := s.available(ctx, incoming, pool)
 	if err != nil {
 		return nil, err
 	}
@@ -55,9 +55,9 @@ func (p *plugin) Needed(ctx context.Context, call plugins.Call, wanted []plugins
 	return needed, nil
 }
 
-// offered returns the repositories' versions of the named packages, and of
+// available returns the repositories' versions of the named packages, and of
 // their dependencies as far as those are not installed.
-func (s *system) offered(ctx context.Context, names []string, installed []*control.Package) ([]*control.Package, error) {
+func (s *system) available(ctx context.Context, names []string, installed []*control.Package) ([]*control.Package, error) {
 	if len(names) == 0 {
 		return nil, nil
 	}
@@ -84,13 +84,13 @@ func (s *system) offered(ctx context.Context, names []string, installed []*contr
 	return all, nil
 }
 
-// vital returns the names of the packages without which the device would not
-// boot, or could not be reached to be mended.
-func (s *system) vital(ctx context.Context, installed map[string]*control.Package) (map[string]bool, error) {
-	vital := map[string]bool{}
+// protected returns the names of the packages without which the device would not
+// boot, or could not be reached for a repair.
+func (s *system) protected(ctx context.Context, installed map[string]*control.Package) (map[string]bool, error) {
+	protected := map[string]bool{}
 	for name, pkg := range installed {
 		if pkg.Essential || pkg.Name == "apt" || pkg.Name == plugins.AgentName {
-			vital[name] = true
+			protected[name] = true
 		}
 	}
 	args := []string{"--search", "/sbin/init", "/usr/sbin/init"}
@@ -102,7 +102,7 @@ func (s *system) vital(ctx context.Context, installed map[string]*control.Packag
 		owners, _, _ := strings.Cut(string(line), ": /")
 		for owner := range strings.SplitSeq(owners, ", ") {
 			if name, valid := s.exactName(owner); valid {
-				vital[name] = true
+				protected[name] = true
 			}
 		}
 		return nil
@@ -110,5 +110,5 @@ func (s *system) vital(ctx context.Context, installed map[string]*control.Packag
 	if proc.ExitCode(err) == 1 { // some of the paths have no owner
 		err = nil
 	}
-	return vital, err
+	return protected, err
 }

@@ -19,10 +19,10 @@ type plan struct {
 	removes  []string
 }
 
-// rehearse asks apt-get what it would do with these arguments.
-func (s *system) rehearse(ctx context.Context, args []string) (plan, error) {
+// dryRun asks apt-get what it would do with these arguments.
+func (s *system) dryRun(ctx context.Context, args []string) (plan, error) {
 	p := plan{installs: map[string]string{}}
-	var said complaints
+	var output errorLines
 	err := s.read(ctx, "apt-get", slices.Concat(s.aptOptions, []string{"--simulate"}, args), func(line []byte) error {
 		// Such as "Inst name [old] (new origin [arch])" or "Remv name [old]".
 		verb, rest, _ := strings.Cut(string(line), " ")
@@ -34,49 +34,49 @@ func (s *system) rehearse(ctx context.Context, args []string) (plan, error) {
 		case "Remv", "Purg":
 			p.removes = append(p.removes, name)
 		}
-		said.line(line)
+		output.line(line)
 		return nil
 	})
 	if exit, ok := errors.AsType[*proc.ExitError](err); ok {
 		for line := range strings.Lines(exit.Output) {
 			if strings.HasPrefix(line, "E: ") {
-				said.add(line)
+				output.add(line)
 			}
 		}
 	}
-	return p, said.explain(err)
+	return p, output.explain(err)
 }
 
-// fulfils fails unless the plan ends with each package under its very name and
-// version. apt would settle for a provider, or read 1.0+ as 1.0.
-func (p plan) fulfils(changes []plugins.Change, installed map[string]*control.Package) error {
+// checkExact fails unless the plan installs each package with exactly its name and
+// version. apt would accept a provider, or read 1.0+ as 1.0.
+func (p plan) checkExact(changes []plugins.Change, installed map[string]*control.Package) error {
 	for _, c := range changes {
 		version, ok := p.installs[c.Name]
 		if old := installed[c.Name]; !ok && old != nil && !slices.Contains(p.removes, c.Name) {
 			version, ok = old.Version, true
 		}
-		if c.Action == proto.Install && (!ok || !control.Fits(c, version)) {
+		if c.Action == proto.Install && (!ok || !control.Matches(c, version)) {
 			return fmt.Errorf("apt has no package that is exactly %s", control.Label(c))
 		}
 	}
 	return nil
 }
 
-// guard fails if the plan removes a vital package. Only the agent's own may go,
+// checkRemovals fails if the plan removes a protected package. Only the agent's own may go,
 // and only if a change names it.
-func (s *system) guard(ctx context.Context, p plan, changes []plugins.Change, installed map[string]*control.Package) error {
+func (s *system) checkRemovals(ctx context.Context, p plan, changes []plugins.Change, installed map[string]*control.Package) error {
 	if len(p.removes) == 0 {
 		return nil
 	}
-	vital, err := s.vital(ctx, installed)
+	protected, err := s.protected(ctx, installed)
 	if err != nil {
 		return err
 	}
 	if slices.ContainsFunc(changes, func(c plugins.Change) bool { return c.Name == plugins.AgentName && c.Action == proto.Remove }) {
-		delete(vital, plugins.AgentName)
+		delete(protected, plugins.AgentName)
 	}
 	for _, name := range p.removes {
-		if _, back := p.installs[name]; vital[name] && !back {
+		if _, back := p.installs[name]; protected[name] && !back {
 			return fmt.Errorf("this would remove %s, which the device needs", name)
 		}
 	}

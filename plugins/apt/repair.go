@@ -11,69 +11,71 @@ import (
 	"sm-agent/plugins/internal/control"
 )
 
-// damage is what an interrupted dpkg run has left unfinished.
-type damage struct {
-	// leaving were being removed, torn were being unpacked, and the rest wait to
-	// be configured.
-	leaving, torn, unconfigured []string
-	installed                   map[string]*control.Package
+// brokenPackages are those that an interrupted dpkg run has left unfinished.
+type brokenPackages struct {
+	// The packages in halfRemoved were being removed, those in halfInstalled were being
+	// unpacked, and the rest wait to be configured.
+	halfRemoved, halfInstalled, unconfigured []string
+	installed                                map[string]*control.Package
 }
 
-func (d damage) none() bool { return len(d.leaving)+len(d.torn)+len(d.unconfigured) == 0 }
+func (broken brokenPackages) none() bool {
+	return len(broken.halfRemoved)+len(broken.halfInstalled)+len(broken.unconfigured) == 0
+}
 
-// torn reports whether a package must be unpacked again.
-func torn(pkg *control.Package) bool {
+// needsReinstall reports whether a package must be unpacked again.
+func needsReinstall(pkg *control.Package) bool {
 	return pkg != nil && (pkg.State == "half-installed" || pkg.Flags == "reinstreq")
 }
 
-func (s *system) survey(ctx context.Context) (damage, error) {
+func (s *system) findBroken(ctx context.Context) (brokenPackages, error) {
 	installed, err := s.installed(ctx)
-	d := damage{installed: installed}
+	broken := brokenPackages{installed: installed}
 	for _, name := range slices.Sorted(maps.Keys(installed)) {
 		switch pkg := installed[name]; {
 		case pkg.State == "installed" && pkg.Flags == "ok":
 		case !configured(pkg.State) && (pkg.Want == "deinstall" || pkg.Want == "purge"):
-			d.leaving = append(d.leaving, name)
-		case torn(pkg):
-			d.torn = append(d.torn, name)
+			broken.halfRemoved = append(broken.halfRemoved, name)
+		case needsReinstall(pkg):
+			broken.halfInstalled = append(broken.halfInstalled, name)
 		default:
-			d.unconfigured = append(d.unconfigured, name)
+			broken.unconfigured = append(broken.unconfigured, name)
 		}
 	}
-	return d, err
+	return broken, err
 }
 
-// repair finishes an interrupted dpkg run. On a sound system it only looks.
+// repair finishes an interrupted dpkg run. It changes nothing on a healthy system.
 func (s *system) repair(ctx context.Context) error {
 	journal, _ := os.ReadDir(s.root + adminDir + "/updates") // none if it is missing
-	d, err := s.survey(ctx)
-	if err != nil || len(journal) == 0 && d.none() {
+	broken, err := s.findBroken(ctx)
+	if err != nil || len(journal) == 0 && broken.none() {
 		return err
 	}
-	_ = s.dpkg(ctx, "--configure", "-a") // what it could not do shows in the survey
-	if d, err = s.survey(ctx); err != nil || d.none() {
+	_ = s.dpkg(ctx, "--configure", "-a") // findBroken shows what it could not do
+	if broken, err = s.findBroken(ctx); err != nil || broken.none() {
 		return err
 	}
-	return errors.Join(s.drop(ctx, d.leaving, d.installed), s.mend(ctx, d))
+	return errors.Join(s.removeBroken(ctx, broken.halfRemoved, broken.installed), s.reinstall(ctx, broken))
 }
 
-// mend unpacks the torn packages again, and fetches missing dependencies. apt
-// does nothing at all while a torn package has no archive, so that one goes.
-func (s *system) mend(ctx context.Context, d damage) error {
+// reinstall unpacks the half-installed packages again, and fetches missing dependencies.
+// apt does nothing at all while such a package has no archive, so that package is removed.
+func (s *system) reinstall(ctx context.Context, broken brokenPackages) error {
 	for {
 		args := append(installCommand(), "--fix-broken", "--no-remove", "--reinstall")
-		for _, name := range d.torn {
+		for _, name := range broken.halfInstalled {
 			args = append(args, s.qualified(name))
 		}
 		err := s.aptGet(ctx, args...)
-		i := slices.Index(d.torn, lostArchive(err))
+		i := slices.Index(broken.halfInstalled, lostArchive(err))
 		if i < 0 {
 			return err
 		}
-		if err := s.drop(ctx, d.torn[i:i+1], d.installed); err != nil {
+		if err := s.removeBroken(ctx, broken.halfInstalled[i:i+1], broken.installed); err != nil {
 			return err
 		}
-		d.torn = slices.Delete(d.torn, i, i+1)
+		broken.halfInstalled = slices.Delete(broken.halfInstalled, i, i+1)
 	}
 }
 
@@ -89,12 +91,12 @@ func lostArchive(err error) string {
 	return before[strings.LastIndexByte(before, ' ')+1:]
 }
 
-// drop removes broken packages. dpkg refuses one that another depends on.
-func (s *system) drop(ctx context.Context, names []string, installed map[string]*control.Package) error {
+// removeBroken removes broken packages. dpkg refuses one that another depends on.
+func (s *system) removeBroken(ctx context.Context, names []string, installed map[string]*control.Package) error {
 	if len(names) == 0 {
 		return nil
 	}
-	if err := s.guard(ctx, plan{removes: names}, nil, installed); err != nil {
+	if err := s.checkRemovals(ctx, plan{removes: names}, nil, installed); err != nil {
 		return err
 	}
 	args := []string{"--remove", "--force-remove-reinstreq"}

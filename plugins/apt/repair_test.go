@@ -115,7 +115,7 @@ func TestRepairAfterDpkgIsKilled(t *testing.T) {
 	}
 }
 
-func TestTornPackageWithoutArchive(t *testing.T) {
+func TestHalfInstalledPackageWithoutArchive(t *testing.T) {
 	t.Parallel()
 	r := newRig(t, deb{Name: "other", Version: "1"})
 	agent := r.fromFile(deb{Name: "sm-agent", Version: "1"}, "agent.deb")

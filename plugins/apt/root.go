@@ -8,8 +8,8 @@ import (
 )
 
 const (
-	// chrootlessMark, in another root, lets its maintainer scripts run outside it.
-	chrootlessMark = "/etc/sm-agent/chrootless"
+	// chrootlessMarker is a file in another root that lets its maintainer scripts run outside it.
+	chrootlessMarker = "/etc/sm-agent/chrootless"
 	// blankConfig stops apt from reading any other configuration. The root's own
 	// is left out too, since apt would run its hooks on the host.
 	blankConfig     = "Dir::Etc::main \"/dev/null\";\nDir::Etc::parts \"/dev/null\";\n"
@@ -23,7 +23,7 @@ func (s *system) confine() error {
 			return fmt.Errorf("cannot work on another root: dpkg would run the hook in %s on this system", file)
 		}
 	}
-	if err := furnish(s.root); err != nil {
+	if err := createLayout(s.root); err != nil {
 		return fmt.Errorf("set up the package root: %w", err)
 	}
 	s.env = append(s.env, "APT_CONFIG="+s.root+blankConfigPath)
@@ -37,14 +37,14 @@ func (s *system) confine() error {
 		"--root=" + s.root, "--log=" + s.root + "/var/log/dpkg.log", "--path-include=*",
 		"--refuse-all", "--force-downgrade,not-root,bad-path",
 	}, s.dpkgOptions...)
-	if _, err := os.Stat(s.root + chrootlessMark); err == nil {
+	if _, err := os.Stat(s.root + chrootlessMarker); err == nil {
 		s.dpkgOptions = append(s.dpkgOptions, "--force-script-chrootless")
 	}
 	return nil
 }
 
-// furnish makes what apt and dpkg expect to find in a root.
-func furnish(root string) error {
+// createLayout creates the files and directories that apt and dpkg expect to find in a root.
+func createLayout(root string) error {
 	for _, dir := range []string{
 		"/etc/apt/preferences.d", "/etc/apt/sources.list.d", "/var/cache/apt/archives/partial",
 		"/var/lib/apt/lists/partial", "/var/log/apt", adminDir + "/info", adminDir + "/updates",
@@ -60,7 +60,7 @@ func furnish(root string) error {
 }
 
 // hookFile returns a file of dpkg's configuration in dir that sets a hook, or
-// "". No option takes a hook back.
+// "". No option can disable a hook.
 func hookFile(dir string) string {
 	parts, _ := filepath.Glob(dir + "/dpkg.cfg.d/*") // the pattern is valid
 	for _, file := range append(parts, dir+"/dpkg.cfg") {

@@ -35,7 +35,7 @@ func TestScriptsNeedAChrootUnlessTheRootIsMarked(t *testing.T) {
 	t.Parallel()
 	outside := t.TempDir() + "/ran"
 	r := newRig(t, deb{Name: "app", Version: "1", Scripts: table{"preinst": ": >" + outside}})
-	r.must(os.Remove(r.root + chrootlessMark))
+	r.must(os.Remove(r.root + chrootlessMarker))
 	r.refuse("pre-installation script", install("app", ""))
 	if _, err := os.Stat(outside); err == nil {
 		t.Error("the script ran outside the root")

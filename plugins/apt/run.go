@@ -80,17 +80,17 @@ func (s *system) write(ctx context.Context, program string, args []string) error
 		if err := s.waitForLocks(ctx); err != nil {
 			return err
 		}
-		var said complaints
-		err := proc.Run(ctx, proc.Command{Path: program, Args: args, Env: s.env, Log: io.MultiWriter(&said, s.log)})
+		var output errorLines
+		err := proc.Run(ctx, proc.Command{Path: program, Args: args, Env: s.env, Log: io.MultiWriter(&output, s.log)})
 		if !lostLock(err) {
-			return said.explain(err)
+			return output.explain(err)
 		}
 		time.Sleep(lockPoll)
 	}
 }
 
-// lostLock tells a program's own failure to start from that of an apt or dpkg
-// which a script or a hook has run. That one would fail again for ever.
+// lostLock reports whether the program itself could not get a lock. It is false for an
+// apt or dpkg that a script or a hook has run, which would fail again for ever.
 func lostLock(err error) bool {
 	switch proc.ExitCode(err) {
 	case aptFailure:

@@ -23,8 +23,8 @@ type step struct {
 	plugins.Change
 	// packages is what the step removes, or the versions that it may install.
 	packages []*control.Package
-	// sole is set if the feeds offer no other version than those.
-	sole bool
+	// onlyVersion is set if the feeds offer no other versions.
+	onlyVersion bool
 }
 
 // ApplyAll checks every change first. opkg cannot install and remove at once,
@@ -54,7 +54,7 @@ func (p *plugin) ApplyAll(ctx context.Context, call plugins.Call, changes []plug
 			steps = append(steps, s)
 		}
 	}
-	if err := guard(steps, installed, known); err != nil {
+	if err := checkSteps(steps, installed, known); err != nil {
 		return err
 	}
 
@@ -82,7 +82,7 @@ func (p *plugin) ApplyAll(ctx context.Context, call plugins.Call, changes []plug
 // resolve finds the packages that a change is about: none if it is made
 // already. A change with a file gets that file's version.
 func (p *plugin) resolve(c *plugins.Change, old *control.Package, known []*control.Package) (step, error) {
-	s := step{Change: *c, sole: true}
+	s := step{Change: *c, onlyVersion: true}
 	switch {
 	case c.Action == proto.Remove && old == nil:
 		return s, nil
@@ -99,20 +99,20 @@ func (p *plugin) resolve(c *plugins.Change, old *control.Package, known []*contr
 		}
 		c.Version, known = pkg.Version, []*control.Package{pkg}
 	}
-	sound := old != nil && (old.State == "installed" || old.State == "unpacked" && p.root != "")
-	if sound && old.Version == c.Version {
+	intact := old != nil && (old.State == "installed" || old.State == "unpacked" && p.root != "")
+	if intact && old.Version == c.Version {
 		return s, nil
 	}
 	for _, pkg := range known {
 		switch {
-		case pkg.Name != c.Name, sound && pkg.Version == old.Version:
-		case control.Fits(*c, pkg.Version):
+		case pkg.Name != c.Name, intact && pkg.Version == old.Version:
+		case control.Matches(*c, pkg.Version):
 			s.packages = append(s.packages, pkg)
 		default:
-			s.sole = false
+			s.onlyVersion = false
 		}
 	}
-	if len(s.packages) > 0 || sound && c.Version == "" {
+	if len(s.packages) > 0 || intact && c.Version == "" {
 		return s, nil
 	}
 	err := fmt.Errorf("opkg has no package that is exactly %s", control.Label(*c))
@@ -143,7 +143,7 @@ func (p *plugin) install(ctx context.Context, call plugins.Call, steps []step) e
 			}
 		case s.Version != "" && yocto:
 			arg += "=" + s.Version
-		case !s.sole:
+		case !s.onlyVersion:
 			return fmt.Errorf("this opkg cannot choose among the versions of %s: give a URL", s.Name)
 		}
 		args = append(args, arg)
@@ -151,7 +151,7 @@ func (p *plugin) install(ctx context.Context, call plugins.Call, steps []step) e
 	return p.change(ctx, call, args...)
 }
 
-// remove takes packages away one at a time, each before those that it depends
+// remove removes packages one at a time, each before those that it depends
 // on: opkg refuses a dependency even if its dependent is in the same command.
 func (p *plugin) remove(ctx context.Context, call plugins.Call, steps []step) error {
 	for steps = slices.Clone(steps); len(steps) > 0; {
@@ -160,7 +160,7 @@ func (p *plugin) remove(ctx context.Context, call plugins.Call, steps []step) er
 				return other.Name != s.Name && other.packages[0].Depends.Mentions(s.packages[0])
 			})
 		})
-		i = max(i, 0) // in a cycle, opkg has the last word
+		i = max(i, 0) // in a cycle, opkg decides
 		if err := p.change(ctx, call, "remove", steps[i].Name); err != nil {
 			return err
 		}

@@ -52,7 +52,7 @@ func (p *plugin) List(ctx context.Context, call plugins.Call, add func(name, ver
 }
 
 // Prepare refreshes the lists and configures what an interrupted run unpacked.
-// Either may fail: the request can be the file or removal that mends the device.
+// Either may fail: the request can be the file or removal that fixes the device.
 func (p *plugin) Prepare(ctx context.Context, call plugins.Call) error {
 	p.update(ctx, call)
 	installed, err := p.installed(ctx, call)

@@ -113,7 +113,7 @@ func TestReadIPK(t *testing.T) {
 	}
 }
 
-func TestVitalAndHeldPackagesStay(t *testing.T) {
+func TestProtectedAndHeldPackagesStay(t *testing.T) {
 	t.Parallel()
 	r := newRig(t, ipk{Name: "sm-agent", Version: "1", Depends: "lib"}, ipk{Name: "lib", Version: "1"},
 		ipk{Name: "bundle", Version: "1", Depends: "sm-agent"}, ipk{Name: "held", Version: "1"},
@@ -135,7 +135,7 @@ func TestVitalAndHeldPackagesStay(t *testing.T) {
 	r.expect("base=1 held=1 lib=1")
 }
 
-func TestUpgradeOrphansNothingVital(t *testing.T) {
+func TestUpgradeOrphansNothingProtected(t *testing.T) {
 	t.Parallel()
 	for _, field := range []string{"Depends", "Recommends"} {
 		bundle := ipk{Name: "bundle", Version: "1", Fields: table{field: "sm-agent"}}

@@ -30,7 +30,7 @@ const lockPath = "/var/lock/opkg.lock"
 // TestMain puts an opkg on PATH: the one in SM_TEST_OPKG, or else this binary.
 func TestMain(m *testing.M) {
 	if filepath.Base(os.Args[0]) == "opkg" {
-		syscall.Exit(runStandIn(os.Args[1:])) // under the race detector, os.Exit takes a second
+		syscall.Exit(runFakeOpkg(os.Args[1:])) // under the race detector, os.Exit takes a second
 	}
 	self, selfErr := os.Executable()
 	bin, binErr := os.MkdirTemp("", "opkg-test-")

@@ -40,9 +40,9 @@ func (p *plugin) run(ctx context.Context, c proc.Command) error {
 	}
 }
 
-// lockedOut tells opkg's own failure to start from that of an opkg which a
-// package's script has run: then more would have gone wrong. A lock file that
-// cannot be made ends in the same words, and no waiting mends that.
+// lockedOut reports whether opkg itself could not get its lock. If an opkg that a package's
+// script has run could not, more errors follow. A lock file that cannot be created
+// gives the same last line, and waiting does not fix that.
 func lockedOut(stderr string) bool {
 	if strings.Contains(stderr, "Could not create lock file") {
 		return false
@@ -91,8 +91,8 @@ func (p *plugin) installed(ctx context.Context, call plugins.Call) (map[string]*
 	return packages, err
 }
 
-// isYocto tells the two kinds of opkg apart by an option that OpenWrt's lacks.
-// That one cannot choose a version from a feed either.
+// isYocto distinguishes the two kinds of opkg by an option that OpenWrt's lacks.
+// OpenWrt's opkg cannot choose a version from a feed either.
 func isYocto(ctx context.Context) (yocto bool) {
 	// Without a command, opkg prints its usage and fails.
 	_ = proc.Run(ctx, proc.Command{Path: "opkg", ReadOnly: true, Line: func(line []byte) error {

@@ -33,7 +33,7 @@ func agents(r *report) {
 }
 
 func (f field) memory(when string, mostRSS float64) {
-	time.Sleep(2 * settle)
+	time.Sleep(2 * idleDelay)
 	f.row("RSS "+when, 1, mib, mostRSS, func(c *contender) int64 { return c.Memory("VmRSS") })
 	for _, name := range []string{"Pss", "RssAnon", "VmHWM"} {
 		f.row("  "+name, 1, mib, 0, func(c *contender) int64 { return c.Memory(name) })
@@ -84,9 +84,9 @@ func quiet(r *report) {
 	time.Sleep(watched)
 	woken := f.row(fmt.Sprint("wake-ups in ", watched), 1, whole, 0, func(c *contender) int64 { return c.WakeUps() - wakeUps[c.Process] })
 	least := floor.WakeUps() - wakeUps[floor]
-	r.judge("  beside the baseline's "+whole(least), ratio(woken, least), "only for keep-alive, so at most 1.1x", woken*10 <= least*11)
+	r.check("  beside the baseline's "+whole(least), ratio(woken, least), "only for keep-alive, so at most 1.1x", woken*10 <= least*11)
 	written := ours.Written() - before
-	r.judge("bytes written meanwhile", whole(written), "none", written == 0)
+	r.check("bytes written meanwhile", whole(written), "none", written == 0)
 }
 
 func writes(r *report) {

@@ -25,5 +25,5 @@ func allocations(r *report) {
 		return n
 	}
 	short, long := count(1000), count(proto.MaxListModules)
-	r.judge("for the added modules", fmt.Sprint(long-short), "none", long <= short)
+	r.check("for the added modules", fmt.Sprint(long-short), "none", long <= short)
 }

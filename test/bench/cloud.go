@@ -22,7 +22,7 @@ func cloud(r *report) {
 		theirs = []*rig.Process{d.Broker.Process, e.Start("tedge-mapper", "c8y"), e.Start("tedge-agent")}
 		te.Take("their list", func(m rig.Message) bool { return len(m.Payload) > 10*listed })
 	}
-	time.Sleep(2 * settle)
+	time.Sleep(2 * idleDelay)
 	for _, name := range []string{"VmRSS", "Pss", "RssAnon"} {
 		own, sum := ours.Agent.Memory(name), int64(0)
 		for _, p := range theirs {
@@ -32,7 +32,7 @@ func cloud(r *report) {
 		case theirs == nil:
 			r.note(name, mib(own))
 		case name == "VmRSS":
-			r.judge(name, both+", "+ratio(own, sum), "at most 0.35x", own*100 <= sum*35)
+			r.check(name, both+", "+ratio(own, sum), "at most 0.35x", own*100 <= sum*35)
 		default:
 			r.note(name, both+", "+ratio(own, sum))
 		}

@@ -102,7 +102,7 @@ func (f field) row(what string, times int, format func(int64) string, most float
 	if both := format(ours) + ", theirs " + format(theirs); most == 0 {
 		f.note(what, both)
 	} else {
-		f.judge(what, both+", "+ratio(ours, theirs), fmt.Sprintf("at most %.2fx", most), float64(ours) <= most*float64(theirs))
+		f.check(what, both+", "+ratio(ours, theirs), fmt.Sprintf("at most %.2fx", most), float64(ours) <= most*float64(theirs))
 	}
 	return ours
 }

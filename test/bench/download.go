@@ -103,7 +103,7 @@ func cutDownload(r *report, name string, source *image, fields rig.Fields) {
 	source.cuts.Store(downloadCuts)
 	d.Start()
 	d.List()
-	time.Sleep(2 * settle)
+	time.Sleep(2 * idleDelay)
 	idle := d.Agent.Memory("RssAnon")
 	most := idle
 	d.Send(rig.Update, rig.DownloadRequest(1, web.URL+"/image", fields))
@@ -115,9 +115,9 @@ func cutDownload(r *report, name string, source *image, fields rig.Fields) {
 		r.Fatalf("%d of the cuts were never made", left)
 	}
 	extra := source.sent.Load() - downloadBytes
-	r.judge(fmt.Sprintf("%s: extra after %d cuts", name, downloadCuts), fmt.Sprintf("%d bytes, %.4f%%", extra, 100*float64(extra)/downloadBytes),
+	r.check(fmt.Sprintf("%s: extra after %d cuts", name, downloadCuts), fmt.Sprintf("%d bytes, %.4f%%", extra, 100*float64(extra)/downloadBytes),
 		"under 1%", extra < downloadBytes/100)
-	r.judge(name+": anonymous memory", mib(most-idle)+" over "+mib(idle), "under 2 MiB", most-idle < 2<<20)
+	r.check(name+": anonymous memory", mib(most-idle)+" over "+mib(idle), "under 2 MiB", most-idle < 2<<20)
 }
 
 // uncutDownload takes turns with curl, and compares the best runs, which other
@@ -151,5 +151,5 @@ func uncutDownload(r *report, source *image, fields rig.Fields) {
 	r.note("uncut: curl | tee | sha256sum", spread(curl))
 	r.note("uncut: agent", spread(agent))
 	ours, theirs := int64(slices.Min(agent)), int64(slices.Min(curl))
-	r.judge("uncut: agent / curl", ratio(ours, theirs), "at most 1.2x", ours*10 <= theirs*12)
+	r.check("uncut: agent / curl", ratio(ours, theirs), "at most 1.2x", ours*10 <= theirs*12)
 }

@@ -8,8 +8,8 @@ import (
 	"sm-agent/test/rig"
 )
 
-// settle is how long a process is left alone before it counts as idle.
-const settle = 2 * time.Second
+// idleDelay is how long a process is left alone before it counts as idle.
+const idleDelay = 2 * time.Second
 
 // idle takes the median of several copies, since resident memory varies by a few
 // percent from one start to the next.
@@ -25,13 +25,13 @@ func idle(r *report) {
 		plains = append(plains, startBaseline(r, plainBinary, d.Broker))
 		tuneds = append(tuneds, startBaseline(r, tunedBinary, d.Broker))
 	}
-	time.Sleep(settle)
+	time.Sleep(idleDelay)
 	agent, plain, tuned := median(agents, "VmRSS"), median(plains, "VmRSS"), median(tuneds, "VmRSS")
 	r.note("baseline", mib(plain)+", anonymous "+mib(median(plains, "RssAnon")))
 	r.note("baseline with the agent's flags", mib(tuned)+", agent "+ratio(agent, tuned))
-	r.judge("agent", mib(agent)+", "+ratio(agent, plain), "at most 1.3x the baseline", agent*100 <= plain*130)
+	r.check("agent", mib(agent)+", "+ratio(agent, plain), "at most 1.3x the baseline", agent*100 <= plain*130)
 	anonymous := median(agents, "RssAnon")
-	r.judge("anonymous", mib(anonymous), "at most 1.5 MiB", anonymous <= 1536<<10)
+	r.check("anonymous", mib(anonymous), "at most 1.5 MiB", anonymous <= 1536<<10)
 }
 
 func startBaseline(t rig.T, binary string, broker *rig.Broker, env ...string) *rig.Process {

@@ -71,13 +71,13 @@ func (r *report) run(take func(*report)) {
 // note prints a figure that has no target.
 func (*report) note(what, figure string) { fmt.Printf("  %-44s %s\n", what, figure) }
 
-// judge prints a figure with its target.
-func (r *report) judge(what, figure, target string, met bool) {
-	verdict := "met"
+// check prints a figure with its target.
+func (r *report) check(what, figure, target string, met bool) {
+	result := "met"
 	if !met {
-		verdict, r.missed = "MISSED", true
+		result, r.missed = "MISSED", true
 	}
-	r.note(what, fmt.Sprintf("%-28s %s: %s", figure, target, verdict))
+	r.note(what, fmt.Sprintf("%-28s %s: %s", figure, target, result))
 }
 
 func mib(bytes int64) string { return fmt.Sprintf("%.2f MiB", float64(bytes)/(1<<20)) }

@@ -101,7 +101,7 @@ func peak(r *report) {
 			d.List()
 			input.send(t)
 			bytes := d.Agent.Memory("VmHWM")
-			r.judge(input.name, mib(bytes), "under 24 MiB", bytes < 24<<20)
+			r.check(input.name, mib(bytes), "under 24 MiB", bytes < 24<<20)
 		})
 	}
 }

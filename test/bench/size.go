@@ -13,9 +13,9 @@ func size(r *report) {
 			r.note(target, mib(full))
 			continue
 		}
-		r.judge(target, mib(full), "at most "+mib(rig.MaxFullSize), full <= rig.MaxFullSize)
+		r.check(target, mib(full), "at most "+mib(rig.MaxFullSize), full <= rig.MaxFullSize)
 		small := rig.FileSize(r, rig.Tagged(r, target, rig.SmallTags))
-		r.judge(target+" with only tedge/commands", mib(small), "at most "+mib(rig.MaxSmallSize), small <= rig.MaxSmallSize)
+		r.check(target+" with only tedge/commands", mib(small), "at most "+mib(rig.MaxSmallSize), small <= rig.MaxSmallSize)
 	}
 	r.note("armv7 with only the socket", mib(rig.FileSize(r, rig.Tagged(r, "armv7", "no_tedge,"+rig.SmallTags))))
 	if peer := os.Getenv("TEDGE"); peer != "" {

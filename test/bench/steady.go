@@ -16,7 +16,7 @@ func steady(r *report) {
 	quickPlugin(r, d.Agent.PluginDir, listed)
 	d.Start()
 	baseline := startBaseline(r, plainBaseline(r, "host"), d.Broker)
-	time.Sleep(settle)
+	time.Sleep(idleDelay)
 	floor := baseline.Memory("VmRSS")
 	var first int64
 	for done, goal := 0, 1000; goal <= max(most, 1000); goal *= 10 {
@@ -27,15 +27,15 @@ func steady(r *report) {
 				d.List()
 			}
 		}
-		time.Sleep(2 * settle)
+		time.Sleep(2 * idleDelay)
 		rss, anonymous := d.Agent.Memory("VmRSS"), d.Agent.Memory("RssAnon")
 		if first == 0 {
 			first = anonymous
 			r.note("RSS after 1,000", mib(rss)+", "+ratio(rss, floor)+" the idle baseline")
-			r.judge("anonymous", mib(anonymous), "at most 2.5 MiB", anonymous <= 2560<<10)
+			r.check("anonymous", mib(anonymous), "at most 2.5 MiB", anonymous <= 2560<<10)
 			r.note("the baseline after 1,000, with GOGC=25", ratio(busyBaseline(r, d), floor))
 		} else {
-			r.judge(fmt.Sprint("anonymous after ", goal), mib(anonymous), "flat, within 0.25 MiB", anonymous <= first+256<<10)
+			r.check(fmt.Sprint("anonymous after ", goal), mib(anonymous), "flat, within 0.25 MiB", anonymous <= first+256<<10)
 		}
 	}
 }
@@ -47,7 +47,7 @@ func busyBaseline(t rig.T, d *rig.Device) int64 {
 	for range 1000 {
 		d.Publish("baseline", "{}")
 	}
-	time.Sleep(3 * settle)
+	time.Sleep(3 * idleDelay)
 	return p.Memory("VmRSS")
 }
 
@@ -73,11 +73,11 @@ func lists(r *report) {
 			perModule = append(perModule, int64(middle(times))/int64(modules))
 			r.note(fmt.Sprint(modules, " modules"), fmt.Sprintf("%s; peak %s over idle, for a response of %s", ms(int64(middle(times))), mib(added), mib(size)))
 			if modules == 100_000 {
-				r.judge("  that peak / the response", ratio(added, size), "at most 3x", added <= 3*size)
+				r.check("  that peak / the response", ratio(added, size), "at most 3x", added <= 3*size)
 			}
 		})
 	}
 	if len(perModule) == 3 {
-		r.judge("time per module, 100,000 / 10,000", ratio(perModule[2], perModule[1]), "linear, at most 1.25x", perModule[2]*100 <= perModule[1]*125)
+		r.check("time per module, 100,000 / 10,000", ratio(perModule[2], perModule[1]), "linear, at most 1.25x", perModule[2]*100 <= perModule[1]*125)
 	}
 }

@@ -258,7 +258,7 @@ func TestKeptBinaryThatStopsStartingIsGivenUp(t *testing.T) {
 	}
 	u.Start()
 	u.wantRunning(rig.Version)
-	wantText(t, "the log", u.Agent.Log(), "given up", "key-of-a-later-version")
+	wantText(t, "the log", u.Agent.Log(), "abandoned", "key-of-a-later-version")
 }
 
 func TestReflashedImage(t *testing.T) {

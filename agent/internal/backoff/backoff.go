@@ -7,13 +7,13 @@ import (
 	"time"
 )
 
-// Backoff gives pauses that double from First up to Max.
+// Backoff produces delays that double from First up to Max.
 type Backoff struct {
 	First, Max time.Duration
 	current    time.Duration
 }
 
-// Next returns the next pause: between half and all of the current step, so
+// Next returns the next delay: between half and all of the current step, so
 // that devices which lost a server together do not return together.
 func (b *Backoff) Next() time.Duration {
 	b.current = min(max(2*b.current, b.First), b.Max)

@@ -28,8 +28,8 @@ var errFormat = errors.New("it is damaged, or in a format that this version does
 // so a power cut may tear or lose the last lines.
 type history struct {
 	dir string
-	// Progress is left out, or one long download would push out all else.
-	leftOut int64
+	// Progress is left out, or one long download would push out all other events.
+	omitted int64
 }
 
 // openHistory returns a file and its size, having read past the format line.
@@ -47,7 +47,7 @@ func openHistory(path string) (*os.File, int64, error) {
 }
 
 // scan visits each whole line that starts as an event does, oldest first. It
-// passes over damage, and only fails if it is not allowed to read.
+// skips damaged lines, and only fails if it is not allowed to read.
 func (h *history) scan(visit func(seq int64, line []byte) error) error {
 	// The newer is opened first, so that a rotation now repeats lines and hides none.
 	var files [2]*os.File
@@ -87,16 +87,16 @@ func (h *history) last() (last int64) {
 	return last
 }
 
-// add appends a batch. If it fails, the same events may be given again.
+// add appends a batch. If it fails, the same events may be passed again.
 func (h *history) add(batch []proto.Event) error {
 	var lines []byte
-	leftOut := h.leftOut
+	omitted := h.omitted
 	for _, e := range batch {
-		if e.Skipped += leftOut; e.Type == proto.DownloadProgress {
-			leftOut = e.Skipped + 1
+		if e.Skipped += omitted; e.Type == proto.DownloadProgress {
+			omitted = e.Skipped + 1
 			continue
 		}
-		if lines, leftOut = append(append(lines, proto.MarshalEvent(&e)...), '\n'), 0; len(lines) >= 8<<10 {
+		if lines, omitted = append(append(lines, proto.MarshalEvent(&e)...), '\n'), 0; len(lines) >= 8<<10 {
 			if err := h.write(lines); err != nil {
 				return err
 			}
@@ -108,13 +108,13 @@ func (h *history) add(batch []proto.Event) error {
 			return err
 		}
 	}
-	h.leftOut = leftOut
+	h.omitted = omitted
 	return nil
 }
 
 func (h *history) write(lines []byte) error {
 	path := filepath.Join(h.dir, newerFile)
-	lead, err := h.prepare(path)
+	prefix, err := h.prepare(path)
 	if err != nil {
 		return err
 	}
@@ -122,21 +122,21 @@ func (h *history) write(lines []byte) error {
 	if err != nil {
 		return err
 	}
-	_, err = f.Write(append([]byte(lead), lines...))
+	_, err = f.Write(append([]byte(prefix), lines...))
 	return cmp.Or(err, f.Close())
 }
 
-// prepare makes way for more lines, and returns what must be written before them.
-func (h *history) prepare(path string) (lead string, err error) {
+// prepare rotates or replaces the file if necessary, and returns what must be written before the next lines.
+func (h *history) prepare(path string) (prefix string, err error) {
 	f, size, err := openHistory(path)
 	if errors.Is(err, fs.ErrNotExist) {
 		return formatLine, durable.MkdirAll(h.dir)
 	} else if err != nil {
 		info, statErr := os.Lstat(path)
 		if statErr != nil || info.Mode().IsRegular() && !errors.Is(err, errFormat) {
-			return "", err // the fault may pass
+			return "", err // the error may be temporary
 		} else if info.Size() > 0 { // a full disk leaves an empty one
-			logx.Warnf("beginning %s anew: %v", path, err)
+			logx.Warnf("replacing %s: %v", path, err)
 		}
 		return formatLine, os.RemoveAll(path)
 	}
@@ -147,7 +147,7 @@ func (h *history) prepare(path string) (lead string, err error) {
 	}
 	var end [1]byte
 	if _, err = f.ReadAt(end[:], size-1); end[0] != '\n' {
-		lead = "\n"
+		prefix = "\n"
 	}
-	return lead, err
+	return prefix, err
 }

@@ -13,10 +13,10 @@ import (
 )
 
 const (
-	// keptTail is how many events stay in memory once they are written.
-	keptTail = 32
-	// manyQuiet is how many events that do not matter are worth a write.
-	manyQuiet = 128
+	// minTail is how many events stay in memory once they are written.
+	minTail = 32
+	// minorBatch is how many minor events are collected before they are written.
+	minorBatch = 128
 	// maxTail bounds the events that wait for a slow or full disk.
 	maxTail    = 1024
 	maxMessage = 2048
@@ -26,26 +26,26 @@ const (
 type Log struct {
 	clock   func() time.Time
 	writers sync.WaitGroup
-	// The one writer has these to itself.
+	// Only the one writer goroutine uses these.
 	history history
 	numbers reservation
 	failing bool
 
-	mu      sync.Mutex
-	tail    []proto.Event // never changed in place, so that readers can share it
-	first   int64         // the first number of this run
-	last    int64
-	skipped int64 // for the first event
-	written int64 // the last number that needs no writing
-	tried   int64 // the last that a write was tried for
-	due     bool
-	writing bool
-	closed  bool
-	grown   chan struct{} // made for a reader that waits
+	mu       sync.Mutex
+	tail     []proto.Event // never changed in place, so that readers can share it
+	first    int64         // the first number of this run
+	last     int64
+	skipped  int64 // for the first event
+	written  int64 // the last number that needs no writing
+	tried    int64 // the last that a write was tried for
+	due      bool
+	writing  bool
+	closed   bool
+	appended chan struct{} // closed at the next event, to wake the readers
 }
 
-// Open takes up the history in dir. What cannot be read or written is only
-// warned of: events are not worth an agent.
+// Open continues the history in dir. A failure to read or write it is only logged,
+// because the agent must run even without events.
 func Open(dir string, clock func() time.Time) *Log {
 	l := &Log{clock: clock, history: history{dir: dir}}
 	recorded := l.history.last()
@@ -53,7 +53,7 @@ func Open(dir string, clock func() time.Time) *Log {
 	if l.first, l.written, l.tried = l.last+1, l.last, l.last; recorded > 0 {
 		l.skipped = l.last - recorded
 	}
-	l.report(l.numbers.renew(l.last))
+	l.warnOnce(l.numbers.renew(l.last))
 	return l
 }
 
@@ -69,27 +69,28 @@ func (l *Log) Emit(e proto.Event) {
 	e.Seq, e.Skipped, l.skipped = l.last, l.skipped, 0
 	l.tail = append(l.tail, e)
 	l.trimLocked()
-	if l.grown != nil {
-		close(l.grown)
-		l.grown = nil
+	if l.appended != nil {
+		close(l.appended)
+		l.appended = nil
 	}
-	if l.due = l.due || matters(&e) || l.last-l.tried >= manyQuiet; l.due && !l.writing {
+	if l.due = l.due || !isMinor(&e) || l.last-l.tried >= minorBatch; l.due && !l.writing {
 		l.writing = true
-		l.writers.Go(l.writeDue)
+		l.writers.Go(l.writePending)
 	}
 }
 
-// matters is false for what also happens to an idle agent, or all the time.
-func matters(e *proto.Event) bool {
+// isMinor reports whether an event is frequent, or also happens in an idle agent.
+// Such an event does not cause a write by itself.
+func isMinor(e *proto.Event) bool {
 	switch e.Type {
 	case proto.ConnectionUp, proto.ConnectionDown, proto.DownloadProgress, proto.ModuleStarted, proto.ModuleSucceeded:
-		return false
+		return true
 	}
-	return e.Kind != proto.KindList
+	return e.Kind == proto.KindList
 }
 
 func (l *Log) trimLocked() {
-	keep := int(min(max(l.last-l.written, keptTail), maxTail))
+	keep := int(min(max(l.last-l.written, minTail), maxTail))
 	l.tail = l.tail[max(len(l.tail)-keep, 0):]
 }
 
@@ -101,8 +102,8 @@ func since(tail []proto.Event, after int64) []proto.Event {
 	return tail[min(max(after+1-tail[0].Seq, 0), int64(len(tail))):]
 }
 
-// writeDue takes all that has gathered during one write as the next batch.
-func (l *Log) writeDue() {
+// writePending writes batches until none is due. The events that arrive during one write form the next batch.
+func (l *Log) writePending() {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	for l.due {
@@ -111,9 +112,9 @@ func (l *Log) writeDue() {
 		l.mu.Unlock()
 		err := l.history.add(batch)
 		if closing {
-			l.report(cmp.Or(l.numbers.move(last), err))
+			l.warnOnce(cmp.Or(l.numbers.move(last), err))
 		} else {
-			l.report(cmp.Or(l.numbers.renew(last), err))
+			l.warnOnce(cmp.Or(l.numbers.renew(last), err))
 		}
 		if l.mu.Lock(); err == nil {
 			l.written = last
@@ -123,26 +124,26 @@ func (l *Log) writeDue() {
 	l.writing = false
 }
 
-// report warns once for a run of failures.
-func (l *Log) report(err error) {
+// warnOnce logs only the first of consecutive failures.
+func (l *Log) warnOnce(err error) {
 	if err != nil && !l.failing {
 		logx.Warnf("the history of events cannot be written: %v", err)
 	}
 	l.failing = err != nil
 }
 
-// Close writes what is left, and gives back the numbers that were not used.
+// Close writes what is left, and releases the numbers that were not used.
 func (l *Log) Close() {
 	l.mu.Lock()
 	if l.closed, l.due = true, true; !l.writing {
 		l.writing = true
-		l.writers.Go(l.writeDue)
+		l.writers.Go(l.writePending)
 	}
 	l.mu.Unlock()
 	l.writers.Wait()
 }
 
-// Span returns the first number of this run, and the last that was given.
+// Span returns the first number of this run, and the last one assigned.
 func (l *Log) Span() (first, last int64) {
 	l.mu.Lock()
 	defer l.mu.Unlock()

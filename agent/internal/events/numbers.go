@@ -16,14 +16,14 @@ const (
 	markerPrefix = "reserved-"
 )
 
-// reservation promises that no number above limit has been given. It is the name
-// of an empty file, since a name cannot be torn and can change on a full disk.
+// reservation guarantees that no number above limit has been assigned. The limit is in the name
+// of an empty file, since a rename is atomic and works on a full disk.
 type reservation struct {
 	dir   string
 	limit int64
 }
 
-// findReservation also returns the number after which to go on. recorded is the
+// findReservation also returns the number after which to continue. recorded is the
 // last one in the history.
 func findReservation(dir string, recorded int64) (reservation, int64) {
 	r := reservation{dir: dir}

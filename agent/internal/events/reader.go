@@ -6,14 +6,14 @@ import (
 	"sm-agent/proto"
 )
 
-// Reader is one reader's place among the events. It costs the log nothing.
+// Reader is one reader's position in the events. The log keeps no state for it.
 type Reader struct {
 	log   *Log
 	after int64
 }
 
-// After returns a reader of the events after a number. One that has not been
-// given must be from an earlier state directory, and counts as 0.
+// After returns a reader of the events after a number. A number that has not been
+// assigned must be from an earlier state directory, and counts as 0.
 func (l *Log) After(number int64) *Reader {
 	if _, last := l.Span(); number > last {
 		number = 0
@@ -21,22 +21,22 @@ func (l *Log) After(number int64) *Reader {
 	return &Reader{l, number}
 }
 
-// Drain gives send the events that have come since the last call. The channel
-// is closed when there are more. An event that send fails on is given again.
+// Drain calls send with each event since the last call. The channel
+// is closed when there are more. An event that send fails on is sent again next time.
 func (r *Reader) Drain(send func(*proto.Event) error) (more <-chan struct{}, err error) {
 	l := r.log
 	l.mu.Lock()
-	if l.grown == nil {
-		l.grown = make(chan struct{})
+	if l.appended == nil {
+		l.appended = make(chan struct{})
 	}
-	tail, last, more := since(l.tail, r.after), l.last, l.grown
+	tail, last, more := since(l.tail, r.after), l.last, l.appended
 	l.mu.Unlock()
 
 	if onDisk := last - int64(len(tail)); r.after < onDisk {
 		err = r.replay(&history{dir: l.history.dir}, onDisk, send)
 	}
 	for i := 0; i < len(tail) && err == nil; i++ {
-		err = r.give(tail[i], send)
+		err = r.deliver(tail[i], send)
 	}
 	return more, err
 }
@@ -50,14 +50,14 @@ func (r *Reader) replay(h *history, upTo int64, send func(*proto.Event) error) e
 	return h.scan(func(seq int64, line []byte) error {
 		if seq > r.after && seq <= upTo {
 			if e, err := proto.ParseEvent(line); err == nil && e.Seq == seq {
-				return r.give(e, send)
+				return r.deliver(e, send)
 			}
 		}
 		return nil
 	})
 }
 
-func (r *Reader) give(e proto.Event, send func(*proto.Event) error) error {
+func (r *Reader) deliver(e proto.Event, send func(*proto.Event) error) error {
 	if missed := e.Seq - 1 - e.Skipped - r.after; missed > 0 {
 		if err := send(&proto.Event{Type: proto.EventsMissed, Count: missed}); err != nil {
 			return err

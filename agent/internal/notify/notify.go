@@ -56,7 +56,7 @@ func sendStatus() {
 	}
 }
 
-// Watchdog pings until ctx ends, for as long as alive returns, and returns true.
+// Watchdog pings until ctx ends, for as long as alive returns true without blocking.
 func Watchdog(ctx context.Context, alive func() bool) {
 	timeout, err := daemon.SdWatchdogEnabled(false)
 	if err != nil {
@@ -72,7 +72,7 @@ func Watchdog(ctx context.Context, alive func() bool) {
 		if alive() {
 			Send(daemon.SdNotifyWatchdog)
 		} else {
-			logx.Errorf("the engine is wedged, so the watchdog is not fed")
+			logx.Errorf("the engine is stuck, so the watchdog is not fed")
 		}
 		select {
 		case <-ticker.C:

@@ -35,7 +35,7 @@ func (c Command) Reboot(ctx context.Context) error {
 	// The command installs nothing, and may itself wait for the next agent.
 	err := proc.Run(ctx, proc.Command{Path: c.Words[0], Args: c.Words[1:], ReadOnly: true})
 	if exit, ok := errors.AsType[*proc.ExitError](err); ok && exit.Signalled {
-		return nil // the shutdown that it began may well have killed it
+		return nil // the shutdown that it began may have killed it
 	}
 	return err
 }

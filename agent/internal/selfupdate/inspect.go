@@ -19,8 +19,8 @@ import (
 
 const versionTimeout = time.Minute
 
-// checkCPU refuses a binary that this processor cannot run. To run it is no
-// proof: one for a later ARM may get as far as printing its version.
+// checkCPU refuses a binary that this processor cannot run. Running it proves
+// nothing: a binary for a later ARM may get as far as printing its version.
 func checkCPU(path string) error {
 	f, err := os.Open(path)
 	if err != nil {
@@ -31,7 +31,7 @@ func checkCPU(path string) error {
 	if _, err := io.ReadFull(f, header[:]); err != nil || string(header[:4]) != "\x7fELF" {
 		return errors.New("the file is not a Linux program: give the bare binary, not a package or an archive")
 	}
-	if arch := elfArch(binary.LittleEndian.Uint16(header[18:])); arch != runtime.GOARCH && (arch != "" || known(runtime.GOARCH)) {
+	if arch := elfArch(binary.LittleEndian.Uint16(header[18:])); arch != runtime.GOARCH && (arch != "" || isKnownArch(runtime.GOARCH)) {
 		return fmt.Errorf("the binary is for another CPU: it is for %s, and this agent is for %s", orUnknown(arch), runtime.GOARCH)
 	}
 	if runtime.GOARCH != "arm" {
@@ -48,7 +48,9 @@ func elfArch(machine uint16) string {
 	return map[uint16]string{3: "386", 40: "arm", 62: "amd64", 183: "arm64", 243: "riscv64"}[machine]
 }
 
-func known(arch string) bool { return strings.Contains(" 386 arm amd64 arm64 riscv64 ", " "+arch+" ") }
+func isKnownArch(arch string) bool {
+	return strings.Contains(" 386 arm amd64 arm64 riscv64 ", " "+arch+" ")
+}
 
 func orUnknown(arch string) string {
 	if arch == "" {
@@ -86,8 +88,8 @@ func cpuLevel() int {
 	return 8
 }
 
-// askVersion runs a binary's version command.
-func askVersion(ctx context.Context, path string, log io.Writer) (string, error) {
+// queryVersion runs a binary's version command.
+func queryVersion(ctx context.Context, path string, log io.Writer) (string, error) {
 	ctx, cancel := context.WithTimeoutCause(ctx, versionTimeout, errors.New("it did not answer"))
 	defer cancel()
 	first := ""

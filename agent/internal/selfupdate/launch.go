@@ -15,13 +15,13 @@ import (
 )
 
 const (
-	// maxAttempts is how often a trial may be cut short, by a power cut or a kill.
+	// maxAttempts is how often a trial may be interrupted, by a power cut or a kill.
 	maxAttempts = 3
 	// maxStarts is how often in a row a kept binary may fail to become ready.
 	maxStarts = 5
 
-	// By these variables the installed binary tells a slot what it is. They are
-	// taken out of the environment at once.
+	// The installed binary passes these variables to a binary in a slot, which
+	// removes them from the environment at once.
 	installedVariable = "SM_AGENT_SLOT_OF"
 	baseVariable      = "SM_AGENT_SLOT_BASE"
 	trialVariable     = "SM_AGENT_SLOT_TRIAL"
@@ -31,14 +31,14 @@ const (
 type Process struct {
 	// Updated says that the device has tried a self-update.
 	Updated bool
-	// Notice says why a kept binary was given up at this start, if one was.
+	// Notice says why a kept binary was abandoned at this start, if one was.
 	Notice string
 
-	installed string // the path of the installed binary
-	base      string // its version
-	seen      fs.FileInfo
-	inSlot    bool
-	judge     *os.File // the pipe to it, during a trial
+	installed  string // the path of the installed binary
+	base       string // its version
+	seen       fs.FileInfo
+	inSlot     bool
+	supervisor *os.File // the pipe for heartbeats, during a trial
 }
 
 // Launch is the first step of the service. In the installed binary it decides
@@ -51,7 +51,7 @@ func Launch(ctx context.Context, version string, s *settings.Settings) (*Process
 	p := &Process{installed: take(installedVariable), base: take(baseVariable)}
 	if take(trialVariable) != "" {
 		syscall.CloseOnExec(3)
-		p.judge = os.NewFile(3, "judge")
+		p.supervisor = os.NewFile(3, "supervisor")
 	}
 	if p.inSlot = p.installed != ""; !p.inSlot {
 		p.installed, _ = os.Executable() // without /proc there is only the name that it was given
@@ -74,41 +74,42 @@ func (p *Process) choose(ctx context.Context, settings *settings.Settings) error
 	}
 	s := parseState(store.Note(stateNote))
 	if s.trial.exists() {
-		if store, err = p.try(ctx, store, &s, settings); err != nil {
+		if store, err = p.runTrial(ctx, store, &s, settings); err != nil {
 			return err
 		}
 	}
 	defer store.Close()
-	s.sweep(store)
+	s.removeUnusedSlots(store)
 	if !s.current.exists() || ctx.Err() != nil {
 		return nil
 	}
 	why := p.runCurrent(store, &s)
-	p.Notice = fmt.Sprintf("version %s is given up for the installed %s: %v", s.current.version, p.base, why)
-	if s.current = (slot{}); s.refusal == "" {
-		s.refusal = p.Notice // in case its operation is yet to be reported
+	p.Notice = fmt.Sprintf("version %s is abandoned for the installed %s: %v", s.current.version, p.base, why)
+	if s.current = (slot{}); s.rollbackReason == "" {
+		s.rollbackReason = p.Notice // in case its operation is yet to be reported
 	}
-	s.sweep(store)
-	record(store, &s)
+	s.removeUnusedSlots(store)
+	saveOrWarn(store, &s)
 	return nil
 }
 
 // runCurrent only returns if the kept binary cannot run, and says why.
 func (p *Process) runCurrent(store *fsstate.Store, s *state) error {
-	if err := p.unfit(store, s, s.current, maxStarts); err != nil {
+	if err := p.checkSlot(store, s, s.current, maxStarts); err != nil {
 		return err
 	}
 	s.current.starts++
-	record(store, s) // a full disk is no reason to go back
+	saveOrWarn(store, s) // a full disk is no reason to roll back
 	return execute(s.current.path(store), p.slotEnviron(os.Environ()))
 }
 
-func (p *Process) unfit(store *fsstate.Store, s *state, binary slot, limit int64) error {
+// checkSlot returns why a binary must not be started, or nil.
+func (p *Process) checkSlot(store *fsstate.Store, s *state, binary slot, limit int64) error {
 	if s.outdated(binary, p.base) {
 		return fmt.Errorf("version %s has been installed since", p.base)
 	}
 	if binary.starts >= limit {
-		return fmt.Errorf("it was started %d times, and never got to the end of its start", binary.starts)
+		return fmt.Errorf("it was started %d times, and never became ready", binary.starts)
 	}
 	if err := binary.check(store); err != nil {
 		return fmt.Errorf("its slot is damaged: %w", err)
@@ -122,7 +123,7 @@ func (s *state) outdated(binary slot, installed string) bool {
 	return installed != s.base && compareVersions(installed, binary.version) >= 0
 }
 
-func record(store *fsstate.Store, s *state) {
+func saveOrWarn(store *fsstate.Store, s *state) {
 	if err := s.save(store); err != nil {
 		logx.Warnf("self-update: %v", err)
 	}
@@ -138,22 +139,22 @@ func execute(path string, environ []string) error {
 	return fmt.Errorf("cannot run %s: %w", path, syscall.Exec(path, os.Args, environ))
 }
 
-// Restart starts the installed binary afresh, in this process. It only returns an error.
+// Restart executes the installed binary in this process. It only returns an error.
 func (p *Process) Restart() error { return execute(p.installed, withOneProcessor(os.Environ())) }
 
-// Started says that this binary's own code has brought it up, so that the start
-// does not count against it.
+// Started records that this binary has become ready, so that the start does not
+// count towards maxStarts.
 func (p *Process) Started(store *fsstate.Store) {
 	if !p.inSlot || p.OnTrial() {
 		return
 	}
 	if s := parseState(store.Note(stateNote)); s.current.starts > 0 {
 		s.current.starts = 0
-		record(store, &s)
+		saveOrWarn(store, &s)
 	}
 }
 
-// Refused is Started for a start that ends in a fault of the settings.
+// Refused is like Started, for a start that failed because of invalid settings.
 func (p *Process) Refused(stateDir string) {
 	if !p.inSlot {
 		return
@@ -164,7 +165,7 @@ func (p *Process) Refused(stateDir string) {
 	}
 }
 
-// installedChanged reports each change once.
+// installedChanged reports whether the installed binary has been replaced since the last call.
 func (p *Process) installedChanged() bool {
 	before := p.seen
 	now, err := os.Stat(p.installed)

@@ -6,13 +6,13 @@ import (
 	"syscall"
 )
 
-// The zero tells our own value from one that a user has set.
+// The leading zero distinguishes the agent's own value from one that a user has set.
 const procsVariable, oneProcessor = "GOMAXPROCS", "01"
 
-// UseOneProcessor starts the program again, in this process, with one of Go's
-// processors. Each has its own cache of heap pages, about 300 KiB, and the heavy
-// work is the plugins' anyway. Asking the running runtime for it would come too
-// late to save them. If the exec fails, the agent goes on as it is.
+// UseOneProcessor executes the program again in this process, with GOMAXPROCS=1.
+// Each Go processor has its own cache of heap pages, about 300 KiB, and the
+// plugins do the heavy work anyway. A call of runtime.GOMAXPROCS would come too
+// late to save that memory. If the exec fails, the agent goes on as it is.
 func UseOneProcessor() {
 	switch value, set := os.LookupEnv(procsVariable); {
 	case value == oneProcessor:

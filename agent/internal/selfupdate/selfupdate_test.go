@@ -37,7 +37,7 @@ func TestStateKeepsItsFormat(t *testing.T) {
 	a, b := strings.Repeat("a", 64), strings.Repeat("b", 64)
 	note := `{"base":"1","current":{"version":"2","sha256":"` + a + `"},"trial":{"version":"3","sha256":"` + b + `","starts":1},` +
 		`"links":["tedge"],"operation":7,"refusal":"no"}`
-	want := state{base: "1", current: slot{"2", a, 0}, trial: slot{"3", b, 1}, links: []string{"tedge"}, operation: 7, refusal: "no"}
+	want := state{base: "1", current: slot{"2", a, 0}, trial: slot{"3", b, 1}, links: []string{"tedge"}, operation: 7, rollbackReason: "no"}
 	store, err := fsstate.Open(t.TempDir())
 	if err != nil {
 		t.Fatal(err)

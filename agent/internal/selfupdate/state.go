@@ -7,7 +7,7 @@
 //	                    └─► removed      crashed, hung, or out of attempts or time
 //	current ────────────────► removed    damaged, never ready, or the image is newer
 //
-// So the judge of a new binary is always code that is known to work.
+// So a new binary is always supervised by code that is known to work.
 package selfupdate
 
 import (
@@ -27,24 +27,24 @@ const (
 	slotsDir  = "slots"
 )
 
-// slot is a binary in the slots directory. The zero slot is none.
+// slot is a binary in the slots directory. The zero value means no binary.
 type slot struct {
 	version, sha256 string
 	// starts counts attempts: of a trial, or since the binary was last ready.
 	starts int64
 }
 
-// state is what the binaries of a device tell one another. An installed binary
-// reads it for as long as the device lives, so its fields can never change.
+// state is the note that all agent binaries on a device share. The installed binary
+// reads it for the life of the device, so its fields can never change.
 type state struct {
 	// base is the installed version under which the slots were made.
 	base           string
 	current, trial slot
 	// links are the fronts that the trial must connect.
 	links []string
-	// operation asked for the last trial, and refusal is why its binary was not kept.
-	operation int64
-	refusal   string
+	// operation is the one that started the last trial, and rollbackReason is why its binary was not kept.
+	operation      int64
+	rollbackReason string
 }
 
 func parseState(note []byte) state {
@@ -59,7 +59,7 @@ func parseState(note []byte) state {
 	}
 	return state{
 		base: root.String("base"), current: read("current"), trial: read("trial"),
-		links: root.Strings("links"), operation: root.Int("operation"), refusal: root.String("refusal"),
+		links: root.Strings("links"), operation: root.Int("operation"), rollbackReason: root.String("refusal"),
 	}
 }
 
@@ -79,12 +79,12 @@ func (s *state) save(store *fsstate.Store) error {
 		write("trial", s.trial)
 		w.Strings("links", s.links)
 		w.OptInt("operation", s.operation)
-		w.OptString("refusal", s.refusal)
+		w.OptString("refusal", s.rollbackReason)
 	}))
 }
 
-// sweep removes the binaries that the state does not name.
-func (s *state) sweep(store *fsstate.Store) {
+// removeUnusedSlots removes the binaries that the state does not name.
+func (s *state) removeUnusedSlots(store *fsstate.Store) {
 	dir := store.Dir(slotsDir)
 	entries, _ := os.ReadDir(dir) // there may be none yet
 	for _, entry := range entries {
@@ -101,7 +101,7 @@ func (s slot) path(store *fsstate.Store) string {
 	return filepath.Join(store.Dir(slotsDir), s.sha256, "sm-agent")
 }
 
-// check reads the whole binary, since flash can rot and a bad page may lie in
+// check reads the whole binary, since flash can decay and a bad page may hold
 // code that runs only later.
 func (s slot) check(store *fsstate.Store) error {
 	sum, err := durable.SHA256(s.path(store))

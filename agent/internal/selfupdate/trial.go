@@ -21,32 +21,32 @@ import (
 	"sm-agent/internal/text"
 )
 
-// A binary on trial is a child of the installed one, which can so end it if it
-// hangs, under any init. It writes a line to its judge at each beat: the word
-// healthy, or what it lacks.
+// A binary on trial runs as a child of the installed one, its supervisor, which can
+// therefore stop it under any init if it hangs. At each heartbeat the child writes
+// a line to the supervisor: the word healthy, or what is wrong.
 const (
-	healthy = "healthy"
-	beat    = 200 * time.Millisecond
-	// maxSilence is the longest gap between beats that still counts as health.
+	healthy           = "healthy"
+	heartbeatInterval = 200 * time.Millisecond
+	// maxSilence is the longest gap between heartbeats that still counts as healthy.
 	maxSilence = 10 * time.Second
-	// stopGrace is how long it has to end after SIGTERM.
+	// stopGrace is how long the child has to exit after SIGTERM.
 	stopGrace = 15 * time.Second
 )
 
-// try brings a trial to its verdict, unless ctx ends. The child needs the state
-// directory, so try closes the store, and returns a new one.
-func (p *Process) try(ctx context.Context, store *fsstate.Store, s *state, settings *settings.Settings) (*fsstate.Store, error) {
-	verdict := p.unfit(store, s, s.trial, maxAttempts)
-	if verdict == nil {
+// runTrial keeps or rolls back a new binary, unless ctx ends. The child needs the state
+// directory, so runTrial closes the store, and returns a new one.
+func (p *Process) runTrial(ctx context.Context, store *fsstate.Store, s *state, settings *settings.Settings) (*fsstate.Store, error) {
+	failure := p.checkSlot(store, s, s.trial, maxAttempts)
+	if failure == nil {
 		s.trial.starts++
-		verdict = s.save(store)
+		failure = s.save(store)
 	}
-	if verdict == nil {
+	if failure == nil {
 		path := s.trial.path(store)
 		store.Close()
 		logx.Infof("self-update: version %s is on trial", s.trial.version)
 		notify.Send("READY=1\nSTATUS=Trying version " + s.trial.version)
-		verdict = p.supervise(ctx, path, settings.SelfUpdate)
+		failure = p.supervise(ctx, path, settings.SelfUpdate)
 		var err error
 		if store, err = fsstate.Open(settings.StateDir); err != nil {
 			return nil, err
@@ -56,22 +56,22 @@ func (p *Process) try(ctx context.Context, store *fsstate.Store, s *state, setti
 	tried := s.trial
 	switch {
 	case ctx.Err() != nil:
-		s.trial.starts = max(s.trial.starts-1, 0) // an orderly stop is not its fault
-		record(store, s)
+		s.trial.starts = max(s.trial.starts-1, 0) // an orderly stop does not count as an attempt
+		saveOrWarn(store, s)
 		return store, nil
-	case verdict == nil:
+	case failure == nil:
 		kept := *s
 		kept.current, kept.trial = slot{version: tried.version, sha256: tried.sha256}, slot{}
-		if verdict = kept.save(store); verdict == nil {
+		if failure = kept.save(store); failure == nil {
 			*s = kept
 			return store, nil
 		}
 	}
-	s.trial, s.refusal = slot{}, fmt.Sprintf("version %s was rolled back: %v", tried.version, verdict)
-	logx.Warnf("self-update: %s", s.refusal)
+	s.trial, s.rollbackReason = slot{}, fmt.Sprintf("version %s was rolled back: %v", tried.version, failure)
+	logx.Warnf("self-update: %s", s.rollbackReason)
 	if s.save(store) != nil {
-		s.sweep(store) // which makes room
-		record(store, s)
+		s.removeUnusedSlots(store) // this frees space for the note
+		saveOrWarn(store, s)
 	}
 	return store, nil
 }
@@ -82,7 +82,7 @@ func (p *Process) supervise(ctx context.Context, path string, limits settings.Se
 	defer stopWatchdog()
 	go notify.Watchdog(watching, func() bool { return true }) // every wait below is bounded
 
-	reports, theirs, err := os.Pipe()
+	reports, childEnd, err := os.Pipe()
 	if err != nil {
 		return err
 	}
@@ -92,18 +92,18 @@ func (p *Process) supervise(ctx context.Context, path string, limits settings.Se
 	})
 	child := &exec.Cmd{
 		Path: path, Args: os.Args, Env: append(p.slotEnviron(environ), trialVariable+"=1"),
-		Stdout: os.Stdout, Stderr: os.Stderr, ExtraFiles: []*os.File{theirs},
+		Stdout: os.Stdout, Stderr: os.Stderr, ExtraFiles: []*os.File{childEnd},
 		SysProcAttr: &syscall.SysProcAttr{Setsid: true, Pdeathsig: syscall.SIGKILL},
 	}
 	runtime.LockOSThread() // that signal comes when the thread ends
 	defer runtime.UnlockOSThread()
 	err = child.Start()
-	if theirs.Close(); err != nil {
+	if childEnd.Close(); err != nil {
 		return fmt.Errorf("it does not start: %w", err)
 	}
 	ended := make(chan struct{})
 	go func() {
-		_ = child.Wait() // ProcessState tells
+		_ = child.Wait() // ProcessState has the result
 		close(ended)
 	}()
 	end := func(signal syscall.Signal) (gone bool) {
@@ -118,7 +118,7 @@ func (p *Process) supervise(ctx context.Context, path string, limits settings.Se
 	defer end(syscall.SIGKILL)
 
 	defer context.AfterFunc(ctx, func() { reports.Close() })()
-	switch err := listen(reports, limits); {
+	switch err := waitUntilHealthy(reports, limits); {
 	case ctx.Err() != nil:
 		return context.Cause(ctx)
 	case errors.Is(err, io.EOF) && end(0):
@@ -133,40 +133,40 @@ func (p *Process) supervise(ctx context.Context, path string, limits settings.Se
 	return nil
 }
 
-// listen returns nil once the beats have been healthy for long enough.
-func listen(reports *os.File, limits settings.SelfUpdate) error {
+// waitUntilHealthy returns nil once the heartbeats have been healthy for long enough.
+func waitUntilHealthy(reports *os.File, limits settings.SelfUpdate) error {
 	if err := reports.SetReadDeadline(time.Now().Add(limits.TrialTimeout + limits.TrialSettle)); err != nil {
 		return err
 	}
 	lines := bufio.NewReader(reports)
-	lack := "it never became ready"
+	problem := "it never became ready"
 	var since, last time.Time
 	for {
 		line, err := lines.ReadSlice('\n')
 		if errors.Is(err, os.ErrDeadlineExceeded) {
-			return fmt.Errorf("after %v (trial-timeout) %s", limits.TrialTimeout, lack)
+			return fmt.Errorf("after %v (trial-timeout) %s", limits.TrialTimeout, problem)
 		} else if err != nil {
 			return err
 		}
-		if said := strings.TrimSpace(string(line)); said != healthy {
-			lack, last = said, time.Time{}
+		if report := strings.TrimSpace(string(line)); report != healthy {
+			problem, last = report, time.Time{}
 			continue
 		}
 		if time.Since(last) > maxSilence {
 			since = time.Now()
 		}
-		if lack, last = "it had hung, or not stayed healthy", time.Now(); time.Since(since) >= limits.TrialSettle {
+		if problem, last = "it had hung, or not stayed healthy", time.Now(); time.Since(since) >= limits.TrialSettle {
 			return nil
 		}
 	}
 }
 
-// OnTrial reports whether this binary is being judged. It must then change nothing.
-func (p *Process) OnTrial() bool { return p.judge != nil }
+// OnTrial reports whether this binary is on trial. It must then change nothing.
+func (p *Process) OnTrial() bool { return p.supervisor != nil }
 
-// Prove tells the judge how this binary is, until ctx ends. It is healthy while
-// alive says so and it has every link that its predecessor had.
-func (u *Updater) Prove(ctx context.Context, alive func() bool) {
+// ReportHealth sends heartbeats to the supervisor until ctx ends. This binary is healthy
+// while alive returns true and it has every link that the previous binary had.
+func (u *Updater) ReportHealth(ctx context.Context, alive func() bool) {
 	wanted := u.state().links
 	for ctx.Err() == nil {
 		report, have := healthy, u.Links()
@@ -174,10 +174,10 @@ func (u *Updater) Prove(ctx context.Context, alive func() bool) {
 			report = "it had not connected its front " + text.OneLine(wanted[i])
 		}
 		if alive() {
-			fmt.Fprintln(u.Process.judge, report)
+			fmt.Fprintln(u.Process.supervisor, report)
 		}
 		select {
-		case <-time.After(beat):
+		case <-time.After(heartbeatInterval):
 		case <-ctx.Done():
 		}
 	}

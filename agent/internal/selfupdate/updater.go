@@ -22,14 +22,14 @@ type Updater struct {
 	Settings *settings.Settings
 	// Store is nil for a command that only lists.
 	Store *fsstate.Store
-	// Process is nil, and so are Links and Rehearse, unless this is the service.
+	// Process is nil, and so are Links and Validate, unless this is the service.
 	Process *Process
 	// Sources are those of the service's settings.
 	Sources settings.Sources
 	// Links returns the fronts that are connected.
 	Links func() []string
-	// Rehearse says why a start would refuse settings that load.
-	Rehearse func() error
+	// Validate returns an error if the settings load, but a start would still refuse them.
+	Validate func() error
 
 	staged slot
 }
@@ -43,7 +43,7 @@ func (*Updater) Prepare(context.Context, plugins.Call) error { return nil }
 // Finalize has nothing to do.
 func (*Updater) Finalize(context.Context, plugins.Call) error { return nil }
 
-// List gives the version that runs, or else the one that would run.
+// List reports the version that runs, or else the one that would run.
 func (u *Updater) List(_ context.Context, _ plugins.Call, add func(name, version []byte) error) error {
 	version := u.Version
 	if u.Process == nil {
@@ -78,10 +78,10 @@ func (u *Updater) Apply(ctx context.Context, call plugins.Call, c plugins.Change
 		return err
 	}
 	s := u.state()
-	s.sweep(u.Store)
+	s.removeUnusedSlots(u.Store)
 	candidate, err := u.copyToSlot(c.File, s.current)
 	if err == nil {
-		candidate.version, err = askVersion(ctx, candidate.path(u.Store), call.Log)
+		candidate.version, err = queryVersion(ctx, candidate.path(u.Store), call.Log)
 	}
 	switch {
 	case err != nil:
@@ -94,7 +94,7 @@ func (u *Updater) Apply(ctx context.Context, call plugins.Call, c plugins.Change
 		u.staged = candidate
 		return agent.ErrStaged
 	}
-	s.sweep(u.Store)
+	s.removeUnusedSlots(u.Store)
 	return err
 }
 
@@ -123,11 +123,11 @@ func (u *Updater) state() state { return parseState(u.Store.Note(stateNote)) }
 func (u *Updater) Switch(operation int64) error {
 	s := u.state()
 	s.base, s.trial, s.links = u.Process.base, u.staged, u.Links()
-	s.operation, s.refusal = operation, ""
+	s.operation, s.rollbackReason = operation, ""
 	return s.save(u.Store)
 }
 
-// Outcome says what became of an operation's binary.
+// Outcome returns nil if the binary of an operation was kept, and otherwise the reason.
 func (u *Updater) Outcome(operation int64) error {
 	switch s := u.state(); {
 	case s.operation != operation:
@@ -136,8 +136,8 @@ func (u *Updater) Outcome(operation int64) error {
 		return agent.ErrOnTrial
 	case s.trial.exists():
 		return errors.New("the trial could not be recorded, so the agent stays as it was")
-	case s.refusal != "":
-		return errors.New(s.refusal)
+	case s.rollbackReason != "":
+		return errors.New(s.rollbackReason)
 	}
 	return nil
 }
@@ -145,8 +145,8 @@ func (u *Updater) Outcome(operation int64) error {
 // Replaced reports whether another binary has been installed.
 func (u *Updater) Replaced() bool { return u.Process != nil && u.Process.installedChanged() }
 
-// CheckRestart says why the service would not come back if it started afresh.
-// An agent that works is not given up for that. lenient passes over unknown
+// CheckRestart returns an error if the service would not come back from a restart,
+// so that a working agent can keep running instead. lenient ignores unknown
 // keys, as a start does once a self-update has been tried.
 func (u *Updater) CheckRestart(ctx context.Context, lenient bool) error {
 	sources := u.Sources
@@ -154,10 +154,10 @@ func (u *Updater) CheckRestart(ctx context.Context, lenient bool) error {
 	if _, err := settings.Load(sources); err != nil {
 		return fmt.Errorf("the agent would not start again: %w", err)
 	}
-	if _, err := askVersion(ctx, u.Process.installed, io.Discard); err != nil {
+	if _, err := queryVersion(ctx, u.Process.installed, io.Discard); err != nil {
 		return fmt.Errorf("the agent would not start again: %s: %w", u.Process.installed, err)
 	}
-	if err := u.Rehearse(); err != nil {
+	if err := u.Validate(); err != nil {
 		return fmt.Errorf("the agent would not start again: %w", err)
 	}
 	return nil

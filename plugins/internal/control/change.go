@@ -48,8 +48,8 @@ func Normalize(changes []plugins.Change, exact func(name string) (string, bool))
 	return normal, nil
 }
 
-// Fits reports whether a package of this version is what the change names.
-func Fits(c plugins.Change, version string) bool {
+// Matches reports whether a package of this version is what the change names.
+func Matches(c plugins.Change, version string) bool {
 	return c.Version == "" || c.Version == version
 }
 
@@ -60,7 +60,7 @@ func Label(c plugins.Change) string {
 
 // CheckFile fails unless a file with this name and version is what c asks for.
 func CheckFile(c plugins.Change, name, version string) error {
-	if name != c.Name || !Fits(c, version) {
+	if name != c.Name || !Matches(c, version) {
 		return fmt.Errorf("the file holds %s version %s, not %s", text.Quote(name), text.Quote(version), Label(c))
 	}
 	return nil
@@ -68,7 +68,7 @@ func CheckFile(c plugins.Change, name, version string) error {
 
 // CheckRemoval fails if c names another version than the installed one.
 func CheckRemoval(c plugins.Change, installed *Package) error {
-	if !Fits(c, installed.Version) {
+	if !Matches(c, installed.Version) {
 		return fmt.Errorf("cannot remove %s: the installed version is %s", Label(c), installed.Version)
 	}
 	return nil
@@ -81,7 +81,7 @@ func Verify(changes []plugins.Change, installed map[string]*Package) error {
 		switch p := installed[c.Name]; {
 		case c.Action == proto.Remove && p != nil:
 			return fmt.Errorf("%s is still installed", c.Name)
-		case c.Action == proto.Install && (p == nil || !Fits(c, p.Version)):
+		case c.Action == proto.Install && (p == nil || !Matches(c, p.Version)):
 			return fmt.Errorf("%s was not installed", Label(c))
 		}
 	}

@@ -35,7 +35,7 @@ func (r Relations) Mentions(p *Package) bool {
 type Set map[*Package]bool
 
 // Closure returns the roots and all in pool that they depend on, directly or
-// not. It errs towards more: each alternative, provider, version and
+// not. When in doubt it includes a package: each alternative, provider, version and
 // architecture counts.
 func Closure(roots, pool []*Package) Set {
 	providers := map[string][]*Package{}

@@ -7,7 +7,7 @@ import (
 	"strings"
 )
 
-// Package is one version of a package, installed or on offer.
+// Package is one version of a package, installed or available.
 type Package struct {
 	Name, Version, Architecture, Priority string
 	// Essential is also set by Protected, and by its older name Important.

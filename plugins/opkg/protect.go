@@ -12,9 +12,9 @@ import (
 	"sm-agent/proto"
 )
 
-// vital reports whether the device would not boot without the package, or could
-// not be reached to be mended. Yocto marks few as Essential, so names count too.
-func vital(pkg *control.Package) bool {
+// protected reports whether the device would not boot without the package, or could
+// not be reached for a repair. Yocto marks few as Essential, so names count too.
+func protected(pkg *control.Package) bool {
 	switch pkg.Name {
 	case plugins.AgentName, "opkg", "base-files", "busybox", "kernel", "kernel-base", "kernel-image",
 		"packagegroup-core-boot", "procd", "systemd", "sysvinit":
@@ -23,38 +23,38 @@ func vital(pkg *control.Package) bool {
 	return pkg.Essential
 }
 
-// guard fails if the steps touch a held package, or may take away a vital one.
+// checkSteps fails if the steps touch a held package, or may remove a protected one.
 // It works from the packages' fields, since opkg's --noaction downloads every
-// package and does not tell of every removal.
-func guard(steps []step, installed map[string]*control.Package, known []*control.Package) error {
-	staying := maps.Clone(installed)
-	var coming, leaving []*control.Package
+// package and does not report every removal.
+func checkSteps(steps []step, installed map[string]*control.Package, known []*control.Package) error {
+	unchanged := maps.Clone(installed)
+	var incoming, outgoing []*control.Package
 	for _, s := range steps {
 		old := installed[s.Name]
 		switch {
 		case old != nil && old.Held():
 			return fmt.Errorf("%s is on hold", s.Name)
-		case s.Action == proto.Install && s.File == "" && old != nil && vital(old) && superseded(old, known):
+		case s.Action == proto.Install && s.File == "" && old != nil && protected(old) && superseded(old, known):
 			return wouldRemove(old)
 		case s.Action == proto.Install:
-			coming = append(coming, s.packages...)
-		case vital(old) && s.Name != plugins.AgentName:
+			incoming = append(incoming, s.packages...)
+		case protected(old) && s.Name != plugins.AgentName:
 			return wouldRemove(old)
 		default:
-			leaving = append(leaving, old)
+			outgoing = append(outgoing, old)
 		}
-		delete(staying, s.Name)
+		delete(unchanged, s.Name)
 	}
-	after := slices.AppendSeq(slices.Clone(coming), maps.Values(staying))
-	for _, old := range leaving {
+	after := slices.AppendSeq(slices.Clone(incoming), maps.Values(unchanged))
+	for _, old := range outgoing {
 		// Some builds of opkg refuse this, and others remove the dependent too.
-		if dependent := orphanedBy(old, after); dependent != nil {
+		if dependent := brokenDependent(old, after); dependent != nil {
 			return fmt.Errorf("cannot remove %s: %s depends on it", old.Name, dependent.Name)
 		}
 	}
-	arriving := control.Closure(coming, known)
-	for _, pkg := range staying {
-		if vital(pkg) && (displaced(pkg, arriving) || dropped(pkg, arriving, installed, after)) {
+	withDependencies := control.Closure(incoming, known)
+	for _, pkg := range unchanged {
+		if protected(pkg) && (replacedBy(pkg, withDependencies) || autoRemoved(pkg, withDependencies, installed, after)) {
 			return wouldRemove(pkg)
 		}
 	}
@@ -65,11 +65,11 @@ func wouldRemove(pkg *control.Package) error {
 	return fmt.Errorf("this would remove %s, which the device needs", pkg.Name)
 }
 
-// orphanedBy returns a package in after with a dependency that only gone met.
-func orphanedBy(gone *control.Package, after []*control.Package) *control.Package {
+// brokenDependent returns a package in after with a dependency that only the removed package met.
+func brokenDependent(removed *control.Package, after []*control.Package) *control.Package {
 	for _, pkg := range after {
 		for group := range strings.SplitSeq(string(pkg.Depends), ",") {
-			if choices := control.Relations(group); choices.Mentions(gone) && !slices.ContainsFunc(after, choices.Mentions) {
+			if choices := control.Relations(group); choices.Mentions(removed) && !slices.ContainsFunc(after, choices.Mentions) {
 				return pkg
 			}
 		}
@@ -77,9 +77,9 @@ func orphanedBy(gone *control.Package, after []*control.Package) *control.Packag
 	return nil
 }
 
-// displaced reports whether one of the arriving packages replaces pkg.
-func displaced(pkg *control.Package, arriving control.Set) bool {
-	for other := range arriving {
+// replacedBy reports whether one of the incoming packages replaces pkg.
+func replacedBy(pkg *control.Package, incoming control.Set) bool {
+	for other := range incoming {
 		if other.Name != pkg.Name && !other.Present() && other.Replaces.Mentions(pkg) {
 			return true
 		}
@@ -95,14 +95,14 @@ func superseded(pkg *control.Package, known []*control.Package) bool {
 	})
 }
 
-// dropped reports whether an upgrade ends the last dependency on pkg, or its
+// autoRemoved reports whether an upgrade ends the last dependency on pkg, or its
 // recommendation. opkg then removes it if it once came as a dependency, which
 // "opkg status" does not show: the flag "user" is set by any upgrade by name.
-func dropped(pkg *control.Package, arriving control.Set, installed map[string]*control.Package, after []*control.Package) bool {
+func autoRemoved(pkg *control.Package, incoming control.Set, installed map[string]*control.Package, after []*control.Package) bool {
 	wants := func(p *control.Package) bool {
 		return p != nil && (p.Depends.Mentions(pkg) || p.Recommends.Mentions(pkg))
 	}
-	for next := range arriving {
+	for next := range incoming {
 		holds := func(other *control.Package) bool { return other.Name != next.Name && other.Depends.Mentions(pkg) }
 		if !pkg.Essential && wants(installed[next.Name]) && !wants(next) && !slices.ContainsFunc(after, holds) {
 			return true
@@ -121,7 +121,7 @@ func (p *plugin) Needed(ctx context.Context, call plugins.Call, wanted []plugins
 	missing := false
 	for _, c := range wanted {
 		pkg := installed[c.Name]
-		names[c.Name], missing = true, missing || pkg == nil || !control.Fits(c, pkg.Version)
+		names[c.Name], missing = true, missing || pkg == nil || !control.Matches(c, pkg.Version)
 	}
 	if missing {
 		p.update(ctx, call)
@@ -132,7 +132,7 @@ func (p *plugin) Needed(ctx context.Context, call plugins.Call, wanted []plugins
 		pool = append(pool, known...)
 	}
 	roots := slices.DeleteFunc(slices.Clone(pool), func(pkg *control.Package) bool {
-		return !names[pkg.Name] && (!pkg.Present() || !vital(pkg) && !pkg.Held())
+		return !names[pkg.Name] && (!pkg.Present() || !protected(pkg) && !pkg.Held())
 	})
 	needed := map[string]bool{}
 	for pkg := range control.Closure(roots, pool) {

@@ -14,15 +14,15 @@ import (
 	"sm-agent/plugins/internal/control"
 )
 
-// standIn answers as Yocto's opkg 0.6 does, for the commands that the plugin
+// fakeOpkg answers as Yocto's opkg 0.6 does, for the commands that the plugin
 // and the tests use. It keeps records only, and unpacks no files.
-type standIn struct {
+type fakeOpkg struct {
 	root      string
 	Lists     []*control.Package
 	Installed map[string]*control.Package
 }
 
-func runStandIn(args []string) int {
+func runFakeOpkg(args []string) int {
 	if len(args) == 0 {
 		fmt.Println("usage: opkg [options...] sub-command [arguments...]\n\t--no-install-recommends")
 		return 1
@@ -31,7 +31,7 @@ func runStandIn(args []string) int {
 		fmt.Fprintln(os.Stderr, "the stand-in works only on another root")
 		return 1
 	}
-	s := standIn{root: args[1], Installed: map[string]*control.Package{}}
+	s := fakeOpkg{root: args[1], Installed: map[string]*control.Package{}}
 	if err := s.run(args[2], args[3:]); err != nil {
 		fmt.Fprintf(os.Stderr, "Collected errors:\n * %v.\n", err)
 		return 255
@@ -39,7 +39,7 @@ func runStandIn(args []string) int {
 	return 0
 }
 
-func (s *standIn) run(command string, args []string) error {
+func (s *fakeOpkg) run(command string, args []string) error {
 	records := s.root + "/records.json"
 	if content, err := os.ReadFile(records); err == nil {
 		if err := json.Unmarshal(content, s); err != nil {
@@ -62,7 +62,7 @@ func (s *standIn) run(command string, args []string) error {
 	return errors.Join(err, jsonErr, os.WriteFile(records, content, 0o644))
 }
 
-func (s *standIn) query(command string) bool {
+func (s *fakeOpkg) query(command string) bool {
 	packages := slices.Collect(maps.Values(s.Installed))
 	switch command {
 	case "list-installed":
@@ -92,7 +92,7 @@ func (s *standIn) query(command string) bool {
 	return true
 }
 
-func (s *standIn) change(command string, args []string) error {
+func (s *fakeOpkg) change(command string, args []string) error {
 	switch command {
 	case "update":
 		index, err := os.ReadFile(s.root + "/../feed/Packages")
@@ -129,7 +129,7 @@ func (s *standIn) change(command string, args []string) error {
 }
 
 // install takes a file, or else the last match in the feed as the newest.
-func (s *standIn) install(arg, flags string, downgrade bool) error {
+func (s *fakeOpkg) install(arg, flags string, downgrade bool) error {
 	pkg, _ := readIPK(arg) // nil unless arg is a file
 	pattern, version, _ := strings.Cut(arg, "=")
 	for _, p := range s.Lists {
@@ -160,7 +160,7 @@ func (s *standIn) install(arg, flags string, downgrade bool) error {
 	return nil
 }
 
-func (s *standIn) remove(pattern string) error {
+func (s *fakeOpkg) remove(pattern string) error {
 	for name, pkg := range s.Installed {
 		if match, _ := path.Match(pattern, name); !match {
 			continue
