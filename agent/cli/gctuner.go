@@ -14,7 +14,7 @@ const (
 	// makes the runtime build tables that are larger than the garbage of a start.
 	startGCPercent = 50
 	// workGCPercent applies from the first operation on.
-	workGCPercent = 25
+	workGCPercent = 10
 	// memoryLimit is reached only by the largest requests. Freed pages then go back to the system at once.
 	memoryLimit = 14 << 20
 	// releaseDelay is how long after an operation its memory goes back to the system.
