@@ -16,7 +16,8 @@ func TestImportRules(t *testing.T) {
 		// deep bans what is imported by way of other packages too.
 		deep bool
 	}{
-		{"the engine knows no protocol", `sm-agent/agent`, `sm-agent/agent/.*|net/http|.*paho.*`, true},
+		{"the engine knows no protocol", `sm-agent/agent`, `sm-agent/agent/(host|settings)|net/http|.*paho.*`, true},
+		{"the engine knows no kind of operation", `sm-agent/agent/internal/engine`, `sm-agent/(plugins.*|agent|agent/internal/(software|restart))`, true},
 		{"only a main package names a front", `sm-agent/(agent|proto|plugins|fsstate|internal)(/.*)?`, fronts, false},
 		{"only a main package names a package manager", `sm-agent/agent(/.*)?`, `sm-agent/plugins/(apt|opkg)`, false},
 		{"proto does no I/O", `sm-agent/proto(/.*)?`, `os|os/.*|net|net/http|syscall|sync|sm-agent/(agent|fsstate|plugins).*`, false},

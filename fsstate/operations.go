@@ -1,6 +1,7 @@
 package fsstate
 
 import (
+	"cmp"
 	"crypto/rand"
 	"errors"
 	"io"
@@ -8,6 +9,7 @@ import (
 	"os"
 	"strings"
 
+	"sm-agent/internal/durable"
 	"sm-agent/internal/logx"
 )
 
@@ -56,7 +58,13 @@ func (s *Store) Load(number int64) (*Record, error) {
 
 // Save stores a record, in place of any earlier state of it. A record without a
 // number gets one, even if it cannot be stored.
-func (s *Store) Save(r *Record) error {
+func (s *Store) Save(r *Record) error { return s.save(r, nil) }
+
+// Update is Save for a loaded record. Its request is stored as it was read,
+// with the fields that only a later release knows.
+func (s *Store) Update(r *Record) error { return s.save(r, r.request) }
+
+func (s *Store) save(r *Record, request *io.SectionReader) error {
 	if r.Number == 0 {
 		s.last++
 		r.Number = s.last
@@ -64,28 +72,43 @@ func (s *Store) Save(r *Record) error {
 	if r.Phase != Done && r.Operation.Changes() {
 		s.makeReserve()
 	}
-	return s.disk.WriteFile(s.recordPath(r.Number), 0o600, r.encode)
+	return s.disk.WriteFile(s.recordPath(r.Number), 0o600, func(w io.Writer) error { return r.encode(w, request) })
 }
 
-// SaveResult is Save for a result, and reports whether all of it was stored.
-// An operation may have filled the disk, and yet its outcome must not be lost.
-// So a precious result is given the reserve, and failing that loses its list.
+// SaveResult is SaveOutcome for a caller that only needs to know whether all was stored.
 func (s *Store) SaveResult(r *Record, precious bool) (whole bool) {
-	err := s.Save(r)
-	if err != nil && precious {
-		s.remove(s.path(reserveFile))
-		err = s.Save(r)
+	whole, err := s.SaveOutcome(r, precious)
+	if !whole {
+		logx.Warnf("the result of %v is sent from memory: %v", &r.Operation, cmp.Or(err, errors.New("its list could not be stored")))
 	}
-	if err == nil {
-		return true
+	return whole
+}
+
+// SaveOutcome is Save for a result. An operation may have filled the disk, and yet
+// its outcome must not be lost. So a precious result is given the reserve, and any
+// result is stored without its list rather than not at all. whole says that it has its list.
+func (s *Store) SaveOutcome(r *Record, precious bool) (whole bool, err error) {
+	saved := func(r *Record) bool {
+		failure := s.Save(r)
+		// An earlier try that was not synced may still be what a later start finds.
+		if _, uncertain := errors.AsType[durable.UncertainError](err); !uncertain || failure == nil {
+			err = failure
+		}
+		return failure == nil
 	}
-	logx.Warnf("the result of %v is sent from memory: %v", &r.Operation, err)
-	if r.Result.List != nil {
-		brief := *r
+	if saved(r) {
+		return true, nil
+	}
+	if precious {
+		if s.remove(s.path(reserveFile)); saved(r) {
+			return true, nil
+		}
+	}
+	if brief := *r; r.Result.List != nil {
 		brief.Result.List = nil
-		_ = s.Save(&brief) // the fault has just been logged
+		saved(&brief)
 	}
-	return false
+	return false, err
 }
 
 // makeReserve writes random bytes, since a flash file system compresses zeros.
@@ -106,31 +129,42 @@ func (s *Store) makeReserve() {
 
 // Retire drops a result that has been delivered. One with a digest is
 // remembered for Recall, without its list. unsaved is the result, if
-// SaveResult could not store it.
+// SaveResult could not store it. After an error the record is still there.
 func (s *Store) Retire(number int64, digest string, unsaved *Record) error {
 	path := s.recordPath(number)
 	if digest == "" {
 		return s.disk.Remove(path)
 	}
-	var err error
 	if unsaved != nil {
 		brief := *unsaved
 		brief.Result.List = nil
-		err = s.Save(&brief)
+		if err := s.Save(&brief); err != nil {
+			return err
+		}
 	}
 	name := fileName(number, "-"+digest)
-	if err == nil {
-		err = s.disk.MkdirAll(s.path(recentDir))
-	}
+	err := s.disk.MkdirAll(s.path(recentDir))
 	if err == nil {
 		err = s.disk.Rename(path, s.path(recentDir, name))
 	}
-	if err != nil {
-		return errors.Join(err, s.disk.Remove(path))
+	// If a power cut undoes the move, the result is only sent once more.
+	if _, uncertain := errors.AsType[durable.UncertainError](err); err != nil && !uncertain {
+		return err
 	}
 	s.recent = s.keepNewest(s.path(recentDir), append(s.recent, name), MaxRecent)
 	s.trim(name)
 	return nil
+}
+
+// Recent yields the number and the digest of each delivered result that is remembered, oldest first.
+func (s *Store) Recent() iter.Seq2[int64, string] {
+	return func(yield func(int64, string) bool) {
+		for _, name := range s.recent {
+			if _, digest, _ := strings.Cut(name, "-"); !yield(numberOf(name), digest) {
+				return
+			}
+		}
+	}
 }
 
 // trim cuts a recent result's list off, and its context, which may hold a login. That writes nothing.

@@ -22,7 +22,7 @@ func listOf(text string) *proto.List { return proto.NewList(strings.NewReader(te
 func encoded(t *testing.T, r *Record) string {
 	t.Helper()
 	var b strings.Builder
-	must(t, r.encode(&b))
+	must(t, r.encode(&b, nil))
 	return b.String()
 }
 
@@ -41,7 +41,7 @@ func decoded(t *testing.T, path, content string) (*Record, error) {
 		r.Result.List = listOf(string(text))
 	}
 	r.Close()
-	r.file = nil
+	r.file, r.request = nil, nil
 	return r, nil
 }
 
@@ -66,13 +66,13 @@ func TestDamagedRecordIsRefused(t *testing.T) {
 func TestRecordKeepsWhatCanBeRead(t *testing.T) {
 	path := filepath.Join(t.TempDir(), "record")
 	for rest, want := range map[string]Record{
-		`"phase":"queued","request":{"updateList":[]},"new":[1]}`: {Phase: Queued},
-		`"phase":"queued","request":{"updateList":1}}`:            {Phase: Running},
-		`"phase":"running","digest":"ab/../cd"}`:                  {Phase: Running},
+		`"phase":"queued","request":{"updateList":[]},"new":[1]}`: {Phase: Queued, unknown: []byte(`{"new":[1]}`)},
+		`"phase":"queued","request":{"updateList":1}}`:            {Phase: Running, Damaged: true},
+		`"phase":"running","digest":"ab/../cd"}`:                  {Phase: Running, Damaged: true},
 		`"phase":"done","result":[]}`: {
-			Phase: Done, Result: proto.Failure("The stored result is damaged: the document must be a JSON object")},
+			Phase: Done, Damaged: true, Result: proto.Failure("The stored result is damaged: the document must be a JSON object")},
 		`"phase":"done","result":{"status":"failed"},"contextSize":1,"listSize":99}` + "\nc" + someList: {
-			Phase: Done, Result: proto.Failure(""), Context: []byte("c")},
+			Phase: Done, Damaged: true, Result: proto.Failure(""), Context: []byte("c")},
 	} {
 		want.Front, want.Operation = "f", proto.Operation{Kind: proto.KindUpdate, ID: "7"}
 		got, err := decoded(t, path, formatLine+`{"front":"f","kind":"update","id":"7",`+rest)
@@ -89,7 +89,7 @@ func TestHeaderLimit(t *testing.T) {
 		t.Errorf("at the limit: %v", err)
 	}
 	r.Front += "f"
-	if err := r.encode(io.Discard); !strings.Contains(fmt.Sprint(err), "limit of 4 MiB") {
+	if err := r.encode(io.Discard, nil); !strings.Contains(fmt.Sprint(err), "limit of 4 MiB") {
 		t.Errorf("past the limit: %v", err)
 	}
 }
@@ -115,14 +115,21 @@ func TestRandomRecords(t *testing.T) {
 	for range 300 {
 		want := &Record{
 			Front: pick(r, "", "tedge"), Phase: pick(r, Queued, Running, Restarting, Done),
-			Digest: pick(r, "", "09af"), BootID: pick(r, "", "b\n"),
+			Digest: pick(r, "", "09af"), Packet: pick[uint16](r, 0, 65535), Session: pick[int64](r, 0, 7),
 			Context:   pick(r, nil, bytes.Repeat([]byte("\n\x00\xff"), 1+r.IntN(3000))),
 			Operation: pick(r, proto.Operation{Kind: proto.KindRestart}, proto.Operation{Kind: proto.KindSync, Groups: groups, Prune: true}),
 		}
 		want.Operation.ID = pick[proto.ID](r, "", "7.0", `"7"`, "[1,\n{}]")
+		if r.IntN(2) == 0 {
+			want.Checkpoint, want.Done, want.BootID = []byte(`{"done":3,"bootId":"b\n","more":[]}`), 3, "b\n"
+		}
+		if r.IntN(4) == 0 {
+			want.Operation = proto.Operation{Kind: "sensor/calibrate", Params: []byte(`{"offset":[1]}`), Critical: true}
+		}
 		if want.Phase == Done {
+			want.Incomplete, want.Repeat = pick(r, false, true), pick(r, false, true)
 			want.Result = proto.Result{Status: proto.Failed, Reason: "a\n", Failures: pick(r, nil, groups), List: pick(r, nil, listOf(""), listOf(someList))}
-			want.Result.Untouched = pick(r, false, true)
+			want.Result.Untouched, want.Result.Data = pick(r, false, true), pick(r, nil, []byte(`{"a":1}`))
 		}
 		content := encoded(t, want)
 		if got, err := decoded(t, path, content); err != nil || !reflect.DeepEqual(got, want) {

@@ -3,8 +3,8 @@
 //	operations/NUMBER.op    an unfinished operation, or its unsent result
 //	recent/NUMBER-DIGEST    a delivered result, kept so that a repeat is not run again
 //	logs/NUMBER.log         what the plugins printed
-//	notes/NAME              small documents of other parts of the agent
-//	downloads/, events/, slots/   belong to those parts; see Store.Dir
+//	notes/NAME              checkpoints, and small documents of other parts of the agent
+//	downloads/, events/, requests/, slots/   belong to those parts; see Store.Dir
 //	set-aside/              what was found damaged
 //	reserve                 space that is given up to store a result on a full disk
 //
@@ -37,6 +37,7 @@ const (
 	recentDir     = "recent"
 	logsDir       = "logs"
 	notesDir      = "notes"
+	requestsDir   = "requests"
 	asideDir      = "set-aside"
 
 	maxAside = 16
@@ -113,6 +114,20 @@ func lockDir(dir string) (*os.File, error) {
 	}
 	return f, nil
 }
+
+// Sync makes all that is stored last. An agent that was killed may have renamed
+// a file and not synced that, and a power cut could then still undo it.
+func (s *Store) Sync() (err error) {
+	for _, sub := range []string{"", recentDir, operationsDir, notesDir, requestsDir} {
+		if failure := s.disk.SyncDir(s.path(sub)); !errors.Is(failure, fs.ErrNotExist) {
+			err = cmp.Or(err, failure)
+		}
+	}
+	return err
+}
+
+// Disk returns the disk that the directory is on, for the parts of the agent that have files there.
+func (s *Store) Disk() durable.Disk { return s.disk }
 
 // Close releases the directory.
 func (s *Store) Close() { s.lock.Close() }

@@ -63,7 +63,7 @@ func (f *Finder) Find(ctx context.Context, timeout time.Duration) *Set {
 			set.faults[e.name] = fmt.Errorf("%s is not used as a plugin: %w", e.path, err)
 			continue
 		}
-		working[e.name] = true
+		working[e.name] = f.working[e.name] || ctx.Err() == nil // otherwise its probe was cut short
 		set.hidden[e.name], set.plugins[e.name] = set.plugins[e.name], e
 	}
 	if len(set.plugins) == 0 && set.faults[""] == nil {

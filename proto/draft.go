@@ -24,7 +24,7 @@ func ParseDraftUpdate(data []byte) (op Operation, asked []byte, err error) {
 	root := jsonx.Root(doc)
 	root.Require(key)
 	// A dry run is read only to be refused.
-	request := Operation{Kind: KindUpdate, Groups: readGroups(root, key, "list"), DryRun: root.Bool("dryRun")}
+	request := Operation{Kind: KindUpdate, Groups: readGroups(root, key, "list", MaxModules), DryRun: root.Bool("dryRun")}
 	if err := cmp.Or(root.Err(), request.validate(key, "list")); err != nil {
 		return op, nil, err
 	}

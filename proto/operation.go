@@ -3,6 +3,9 @@
 package proto
 
 import (
+	"iter"
+	"strings"
+
 	"sm-agent/internal/jsonx"
 	"sm-agent/internal/text"
 )
@@ -14,9 +17,13 @@ const (
 	MaxNesting      = jsonx.MaxDepth
 	// MaxNameBytes bounds an id, a type, a name and a version.
 	MaxNameBytes = 1024
+
+	// maxResultModules bounds the modules that a result names: those of a sync, and those that it prunes.
+	maxResultModules = 2 * MaxModules
 )
 
-// Kind says what an operation does.
+// Kind says what an operation does. Any kind but those below is named by its
+// command, as SUBJECT/VERB, and its request is in Operation.Params.
 type Kind string
 
 // The kinds of operation.
@@ -26,6 +33,12 @@ const (
 	KindSync    Kind = "sync"
 	KindRestart Kind = "restart"
 )
+
+// hasParams reports whether k has the form SUBJECT/VERB.
+func (k Kind) hasParams() bool {
+	subject, verb, _ := strings.Cut(string(k), "/")
+	return subject != "" && verb != "" && strings.Trim(subject+verb, "abcdefghijklmnopqrstuvwxyz0123456789-") == ""
+}
 
 // Action says what is done to a module.
 type Action string
@@ -64,6 +77,21 @@ type Operation struct {
 	// Critical goes ahead of waiting updates, and over the device's own timetable.
 	Critical bool
 	Schedule Schedule
+	// Params is a JSON object with the other fields of the request, for a kind named SUBJECT/VERB.
+	Params []byte
+}
+
+// Modules yields each module of the operation, with its type.
+func (op *Operation) Modules() iter.Seq2[string, *Module] {
+	return func(yield func(string, *Module) bool) {
+		for _, g := range op.Groups {
+			for i := range g.Modules {
+				if !yield(g.Type, &g.Modules[i]) {
+					return
+				}
+			}
+		}
+	}
 }
 
 // Changes reports whether the operation changes the device.
@@ -144,6 +172,8 @@ type Result struct {
 	Plan []Group
 	// List is the installed software. It is nil if it could not be had whole.
 	List *List
+	// Data is a JSON object whose fields are added to the response, or nil.
+	Data []byte
 	// Untouched says that it failed before anything on the device was changed. No protocol carries it.
 	Untouched bool
 }

@@ -52,11 +52,14 @@ func readRequest(root jsonx.Object, kind Kind, id ID) (Operation, error) {
 	op := Operation{Kind: kind, ID: id}
 	if kind == KindUpdate || kind == KindSync {
 		root.Require(listKey(kind))
-		op.Groups = readGroups(root, listKey(kind), "modules")
+		op.Groups = readGroups(root, listKey(kind), "modules", MaxModules)
 		op.Prune = root.Bool("prune") && kind == KindSync
-		op.Critical, op.Schedule = root.Bool("critical"), readSchedule(root.Object("schedule"))
+	} else if kind.hasParams() {
+		op.Params = jsonx.Marshal(func(w *jsonx.Writer) { w.MembersExcept(root.Value, "id", "critical", "schedule", "dryRun") })
 	}
-	op.DryRun = kind != KindList && root.Bool("dryRun")
+	if kind != KindList {
+		op.Critical, op.Schedule, op.DryRun = root.Bool("critical"), readSchedule(root.Object("schedule")), root.Bool("dryRun")
+	}
 	return op, root.Err()
 }
 
@@ -81,27 +84,27 @@ func listKey(kind Kind) string {
 	return "updateList"
 }
 
-func readGroups(root jsonx.Object, key, modulesKey string) []Group {
+func readGroups(root jsonx.Object, key, modulesKey string, limit int) []Group {
 	var groups []Group
 	total := 0
 	for g := range root.Objects(key) {
 		g.Require(modulesKey)
 		group := Group{Type: g.String("type")}
 		for m := range g.Objects(modulesKey) {
-			if total++; total > MaxModules {
-				root.Fail(key, tooMany("modules"))
+			if total++; total > limit {
+				root.Fail(key, tooMany(limit, "modules"))
 			}
 			group.Modules = append(group.Modules, readModule(m))
 		}
-		if groups = append(groups, group); len(groups) > MaxModules {
-			root.Fail(key, tooMany("groups"))
+		if groups = append(groups, group); len(groups) > limit {
+			root.Fail(key, tooMany(limit, "groups"))
 		}
 	}
 	return groups
 }
 
-func tooMany(what string) string {
-	return fmt.Sprintf("has more than the limit of %d %s", MaxModules, what)
+func tooMany(limit int, what string) string {
+	return fmt.Sprintf("has more than the limit of %d %s", limit, what)
 }
 
 func readModule(m jsonx.Object) Module {
@@ -156,6 +159,7 @@ func (op *Operation) write(w *jsonx.Writer) {
 	if op.Kind == KindUpdate || op.Kind == KindSync {
 		writeGroups(w, listKey(op.Kind), op.Groups)
 	}
+	w.MembersExcept(op.Params)
 	w.OptBool("prune", op.Prune)
 	w.OptBool("dryRun", op.DryRun)
 	w.OptBool("critical", op.Critical)

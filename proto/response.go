@@ -27,6 +27,7 @@ func writeResult(w *jsonx.Writer, r *Result) {
 	if r.Plan != nil {
 		writeGroups(w, "plan", r.Plan)
 	}
+	w.MembersExcept(r.Data, "id", "status", "reason")
 }
 
 func writeList(w *jsonx.Writer, list *List, key, modulesKey string) {
@@ -69,9 +70,9 @@ func ParseResponse(data []byte) (ID, Result, error) {
 	if r.Status != Executing && r.Status != Successful && r.Status != Failed {
 		root.Fail("status", "must be executing, successful or failed")
 	}
-	r.Failures = readGroups(root, "failures", "modules")
+	r.Failures = readGroups(root, "failures", "modules", maxResultModules)
 	if root.Has("plan") {
-		r.Plan = append([]Group{}, readGroups(root, "plan", "modules")...)
+		r.Plan = append([]Group{}, readGroups(root, "plan", "modules", maxResultModules)...)
 	}
 	if root.Has("currentSoftwareList") {
 		r.List = readList(root, "currentSoftwareList")

@@ -14,6 +14,8 @@ const (
 func (k Kind) TedgeCommand() string {
 	if k == KindRestart {
 		return "control/restart"
+	} else if k.hasParams() {
+		return string(k)
 	}
 	return "software/" + string(k)
 }

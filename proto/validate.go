@@ -8,6 +8,7 @@ import (
 	"unicode"
 	"unicode/utf8"
 
+	"sm-agent/internal/jsonx"
 	"sm-agent/internal/text"
 )
 
@@ -17,7 +18,7 @@ func (op *Operation) Validate() error { return op.validate(listKey(op.Kind), "mo
 
 func (op *Operation) validate(key, modulesKey string) error {
 	switch {
-	case op.Kind != KindList && op.Kind != KindUpdate && op.Kind != KindSync && op.Kind != KindRestart:
+	case op.Kind != KindList && op.Kind != KindUpdate && op.Kind != KindSync && op.Kind != KindRestart && !op.Kind.hasParams():
 		return fmt.Errorf("unknown kind of operation %s", text.Quote(string(op.Kind)))
 	case len(op.ID) > MaxNameBytes:
 		return fmt.Errorf("id: %w", errTooLong)
@@ -25,10 +26,15 @@ func (op *Operation) validate(key, modulesKey string) error {
 		// To pass over it would do for real what was meant as a trial.
 		return errors.New("dryRun: only a sync can be a dry run")
 	}
+	if op.Params != nil {
+		if err := jsonx.CheckObject(op.Params); err != nil {
+			return err
+		}
+	}
 	total := 0
 	for i, g := range op.Groups {
 		if total += len(g.Modules); total > MaxModules {
-			return fmt.Errorf("%s: %s", key, tooMany("modules"))
+			return fmt.Errorf("%s: %s", key, tooMany(MaxModules, "modules"))
 		}
 		if err := CheckType(g.Type); err != nil {
 			return fmt.Errorf("%s[%d].type: %w", key, i, err)

@@ -58,6 +58,10 @@ func (in *invocation) assemble(observe func(proto.Event)) (a *assembly, err erro
 	if a.finder, err = in.newFinderWith(a.updater); err != nil {
 		return nil, err
 	}
+	handlers, err := in.makeHandlers(a.Host)
+	if err != nil {
+		return nil, err
+	}
 	if a.Store, err = fsstate.Open(s.StateDir); err != nil {
 		return nil, err
 	}
@@ -74,8 +78,20 @@ func (in *invocation) assemble(observe func(proto.Event)) (a *assembly, err erro
 		Clock:    in.readClock,
 		Observe:  emit,
 		Policy:   policyOf(s),
+		Handlers: handlers,
 	})
 	return a, nil
+}
+
+func (in *invocation) makeHandlers(h *host.Host) (handlers []agent.Handler, err error) {
+	for _, newHandler := range in.Handlers {
+		if handler, err := newHandler(h); err != nil {
+			return nil, usageError{err}
+		} else if handler != nil {
+			handlers = append(handlers, handler)
+		}
+	}
+	return handlers, nil
 }
 
 func policyOf(s *settings.Settings) agent.Policy {

@@ -23,6 +23,8 @@ import (
 type Parts struct {
 	Version string
 	Fronts  []host.NewFront
+	// Handlers are further kinds of operation. The socket and tedge/commands serve each by its name.
+	Handlers []host.NewHandler
 	// Commands are further verbs.
 	Commands []host.Command
 	// PackageManagers are the choices for the setting builtin-plugins.

@@ -54,7 +54,10 @@ func (in *invocation) commands() []command {
 				{"dry-run", "", "for a sync: only show the plan"}, {"prune", "", "for a sync: remove what it does not list"}, critical, detach,
 			},
 		},
-		{name: "restart", summary: "have the service restart the device", run: (*invocation).restart},
+		{
+			name: "restart", summary: "have the service restart the device", run: (*invocation).restart,
+			options: []option{{"critical", "", "go ahead of waiting updates"}},
+		},
 		{
 			name: "status", usage: "[NUMBER]", summary: "show what the service is doing, or one operation",
 			maxWords: 1, run: (*invocation).status, options: []option{{"follow", "", "wait for that operation's result"}},

@@ -78,7 +78,7 @@ func (in *invocation) serveAs(ctx context.Context, process *selfupdate.Process) 
 	}
 	defer a.close()
 	a.updater.Process, a.updater.Sources, a.OnTrial = process, in.sources, process.OnTrial()
-	a.updater.Links, a.updater.Validate = tracker.Connected, a.successor.rehearse
+	a.updater.Links, a.updater.Validate = tracker.Connected, a.successor.validate
 	fronts, err := in.makeFronts(a)
 	if err != nil {
 		return false, usageError{err}

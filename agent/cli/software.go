@@ -19,7 +19,8 @@ func (in *invocation) list() error {
 
 // restart does not wait, since only the next boot has the result.
 func (in *invocation) restart() error {
-	return in.call(http.MethodPost, "restart", nil, showOperation)
+	op := proto.Operation{Kind: proto.KindRestart, Critical: in.has("critical")}
+	return in.call(http.MethodPost, "restart", proto.MarshalRequest(&op), showOperation)
 }
 
 func (in *invocation) remove() error {

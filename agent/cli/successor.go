@@ -66,9 +66,9 @@ func (s *successor) askBinary(ctx context.Context) error {
 	return proc.Run(ctx, proc.Command{Path: s.binary, Args: append(args, "--socket=none"), Env: os.Environ(), Dir: "."})
 }
 
-// rehearse makes the plugins and the fronts, which can refuse settings that
+// validate makes the plugins, the handlers and the fronts, which can refuse settings that
 // have loaded. It runs none of them.
-func (s *successor) rehearse() (err error) {
+func (s *successor) validate() (err error) {
 	next := invocation{Parts: s.parts, sources: s.Sources}
 	next.sources.Lenient = true
 	next.settings, _ = settings.Load(next.sources) // its faults have been judged
@@ -76,6 +76,9 @@ func (s *successor) rehearse() (err error) {
 		a := &assembly{Host: next.newHost(func(proto.Event) {}), events: s.events}
 		a.Store, a.Engine = s.Store, agent.New(agent.Config{Store: s.Store})
 		if _, err = next.newFinder(); err == nil {
+			_, err = next.makeHandlers(a.Host)
+		}
+		if err == nil {
 			_, err = next.makeFronts(a)
 		}
 		if err == nil {

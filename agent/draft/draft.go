@@ -4,16 +4,20 @@ package draft
 
 import (
 	"context"
+	"crypto/sha256"
 	"fmt"
 	"io"
 	"math/rand/v2"
 	"slices"
+	"strings"
 	"sync"
 	"time"
 
 	"sm-agent/agent"
 	"sm-agent/agent/host"
+	"sm-agent/agent/internal/engine"
 	"sm-agent/agent/internal/mqtt"
+	"sm-agent/agent/internal/requestlog"
 	"sm-agent/internal/logx"
 	"sm-agent/proto"
 )
@@ -39,14 +43,12 @@ type front struct {
 	// which is how the link notices that the broker will never take it.
 	unsent bool
 
-	// mu guards the fields below. It is never held while the network is waited for.
-	mu   sync.Mutex
-	seen history
+	mu sync.Mutex // guards the fields below
 	// concluded is the last update whose final status the mapper may have.
 	concluded proto.ID
-	// listID is that of the last list, and verdict receives the answer to it.
-	listID  int64
-	verdict chan proto.Result
+	// listID is that of the last list, and answer receives the answer to it.
+	listID int64
+	answer chan proto.Result
 }
 
 // New makes the front, if the dialect draft is on and there is a broker.
@@ -55,11 +57,12 @@ func New(h *host.Host) (agent.Front, error) {
 		return nil, nil
 	}
 	// The ids start anywhere, or a late answer to an earlier run could be taken for this one's.
-	f := &front{host: h, port: h.Engine.Port(name), seen: loadHistory(h.Store), listID: rand.Int64N(1 << 30)}
+	f := &front{host: h, port: h.Engine.Port(name), listID: rand.Int64N(1 << 30)}
 	f.port.KeepOrder()
+	engine.MirrorTo(f.port, requestlog.DraftNote{})
 	link := &mqtt.Link{
 		Host: h, Front: name, Service: host.Broker, Broker: h.Settings.Broker,
-		Handle: f.handle, Forgotten: f.forgotten, Serve: f.serve,
+		Handle: f.handle, SessionLost: f.port.NewSession, Serve: f.serve,
 		Filters: []string{requests, listStatuses}, Echoes: []string{lists, statuses},
 	}
 	link.Broker.ClientID += "-" + name
@@ -67,8 +70,6 @@ func New(h *host.Host) (agent.Front, error) {
 }
 
 func (f *front) handle(m mqtt.Message) {
-	f.mu.Lock()
-	defer f.mu.Unlock()
 	switch {
 	case len(m.Payload) == 0: // it clears a retained message
 	case m.Topic == requests:
@@ -78,49 +79,49 @@ func (f *front) handle(m mqtt.Message) {
 	}
 }
 
-func (f *front) forgotten() {
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	f.seen.forgetSession()
-}
-
+// handleRequest makes up an id, RANDOM-SUM. The same text may be a retry that is meant
+// to run, so only the packet tells a redelivery from that.
 func (f *front) handleRequest(m *mqtt.Message) {
-	request := arrivalOf(m)
-	if f.seen.repeats(request, m) {
-		logx.Infof("%s: a request that the broker has sent before is ignored", name)
-		return
-	}
-	// It is noted after the engine has it. If the agent dies between the two, it comes again under the same id.
-	id, owed := f.seen.nextID(request), f.port.Owed()
-	switch last := f.seen.lastID(request); {
-	case last != f.concluded && slices.Contains(owed, last):
-		logx.Warnf("%s: a request is ignored: %v", name, agent.ErrDuplicate)
-		f.seen.add(request, false)
-		return
-	case !slices.Contains(owed, id):
-		op, asked, invalid := proto.ParseDraftUpdate(m.Payload)
-		if op.ID = id; m.TooLarge {
-			invalid = proto.ErrTooLarge
-		}
-		if _, err := f.port.Submit(agent.Request{Operation: op, Invalid: invalid, Context: asked}); err != nil {
-			logx.Warnf("%s: %v is ignored: %v", name, &op, err)
+	sum := sha256.Sum256(m.Payload)
+	suffix := fmt.Sprintf("-%x", sum[:6])
+	var last agent.Sighting
+	for _, s := range f.port.Seen(func(proto.ID) bool { return true }) {
+		if strings.HasSuffix(s.ID.Text(), suffix) && (m.Retained || m.Again && m.Packet == s.Packet) {
+			logx.Infof("%s: a request that the broker has sent before is ignored", name)
+			return
+		} else if s.Number >= last.Number {
+			last = s
 		}
 	}
-	f.seen.add(request, true)
+	op, asked, invalid := proto.ParseDraftUpdate(m.Payload)
+	if op.ID = proto.TextID(fmt.Sprint(rand.Int64N(1<<40), suffix)); m.TooLarge {
+		invalid = proto.ErrTooLarge
+	}
+	f.mu.Lock()
+	if last.Pending && last.ID != f.concluded && strings.HasSuffix(last.ID.Text(), suffix) && invalid == nil {
+		op.ID = last.ID // the engine takes it for a duplicate
+	}
+	f.mu.Unlock()
+	request := agent.Request{Operation: op, Invalid: invalid, Context: asked, Packet: m.Packet, Again: m.Retained, Stale: m.Retained}
+	if _, err := f.port.Submit(request); err != nil {
+		logx.Warnf("%s: %v is ignored: %v", name, &op, err)
+	}
 }
 
 func (f *front) handleListStatus(m *mqtt.Message) {
-	id, verdict, err := proto.ParseDraftListStatus(m.Payload)
+	id, answer, err := proto.ParseDraftListStatus(m.Payload)
 	switch {
 	case err != nil:
 		logx.Warnf("%s: a message on %s is ignored: %v", name, listStatuses, err)
 		return
-	case verdict.Status == proto.Failed:
-		logx.Warnf("%s: the mapper refused list %d: %s", name, id, verdict.Reason)
+	case answer.Status == proto.Failed:
+		logx.Warnf("%s: the mapper refused list %d: %s", name, id, answer.Reason)
 	}
+	f.mu.Lock()
+	defer f.mu.Unlock()
 	if id == f.listID {
 		select {
-		case f.verdict <- verdict:
+		case f.answer <- answer:
 		default: // the first answer counts
 		}
 	}
@@ -175,14 +176,14 @@ func (f *front) send(ctx context.Context, s *mqtt.Session, r *agent.Report) erro
 	known := result.Status == proto.Successful || len(result.Failures) > 0 // what became of each module
 	// An interrupted update fails at once, and the list of the start follows it.
 	if result.List != nil && !r.Interrupted {
-		fault, err := f.offer(ctx, s, result.List)
+		problem, err := f.offer(ctx, s, result.List)
 		switch {
 		case err != nil:
 			return err
-		case fault != "" && result.Status == proto.Successful:
-			result = proto.Failure("Every change was made, but " + fault)
-		case fault != "":
-			result.Reason += "; also, " + fault
+		case problem != "" && result.Status == proto.Successful:
+			result = proto.Failure("Every change was made, but " + problem)
+		case problem != "":
+			result.Reason += "; also, " + problem
 		}
 	}
 	if !known || result.Status == proto.Successful {
@@ -216,9 +217,9 @@ func (f *front) push(ctx context.Context, s *mqtt.Session, list *proto.List) err
 	return err
 }
 
-// offer sends a list, and waits for the mapper. fault says why that does not have it.
-func (f *front) offer(ctx context.Context, s *mqtt.Session, list *proto.List) (fault string, err error) {
-	verdict, err := f.publishList(ctx, s, list)
+// offer sends a list, and waits for the mapper. problem says why that does not have it.
+func (f *front) offer(ctx context.Context, s *mqtt.Session, list *proto.List) (problem string, err error) {
+	answer, err := f.publishList(ctx, s, list)
 	if mqtt.IsRefused(err) {
 		return "the software list was not sent, because " + err.Error(), nil
 	} else if err != nil {
@@ -226,14 +227,14 @@ func (f *front) offer(ctx context.Context, s *mqtt.Session, list *proto.List) (f
 	}
 	timeout := f.host.Settings.DraftListTimeout
 	select {
-	case v := <-verdict:
+	case v := <-answer:
 		if v.Status == proto.Failed {
-			fault = "the mapper refused the software list"
+			problem = "the mapper refused the software list"
 		}
-		if fault != "" && v.Reason != "" {
-			fault += ": " + v.Reason
+		if problem != "" && v.Reason != "" {
+			problem += ": " + v.Reason
 		}
-		return fault, nil
+		return problem, nil
 	case <-time.After(timeout):
 		return fmt.Sprintf("the mapper did not accept the software list within %v (draft-list-timeout)", timeout), nil
 	case <-ctx.Done():
@@ -242,15 +243,15 @@ func (f *front) offer(ctx context.Context, s *mqtt.Session, list *proto.List) (f
 }
 
 func (f *front) publishList(ctx context.Context, s *mqtt.Session, list *proto.List) (<-chan proto.Result, error) {
-	verdict := make(chan proto.Result, 1)
+	answer := make(chan proto.Result, 1)
 	f.mu.Lock()
 	if !f.unsent {
 		f.listID++
 	}
 	id := f.listID
-	f.verdict = verdict
+	f.answer = answer
 	f.mu.Unlock()
 	err := s.Publish(ctx, mqtt.Outgoing{Topic: lists, Body: func(w io.Writer) error { return proto.WriteDraftList(w, id, list) }})
 	f.unsent = err != nil && !mqtt.IsRefused(err)
-	return verdict, err
+	return answer, err
 }

@@ -25,26 +25,29 @@ type held struct {
 
 // holding returns the actions whose result the server is yet to get.
 func (t *talk) holding() (all []held) {
-	var withdrawn []proto.ID
-	ops := t.host.Engine.Status().Operations
-	for i := range ops {
-		op := &ops[i]
-		switch k, postponed := keyOf(op.ID); {
-		case op.Front != name:
-		case slices.Contains(t.withdrawn, op.ID):
-			withdrawn = append(withdrawn, op.ID)
-		default:
-			all = append(all, held{op, k, postponed})
+	for _, op := range t.host.Engine.Status().Operations {
+		if op.Front == name && !op.Withdrawn && (t.closed == nil || t.closed.id != op.ID) {
+			k, postponed := keyOf(op.ID)
+			all = append(all, held{&op, k, postponed})
 		}
 	}
-	t.withdrawn = withdrawn
 	return all
+}
+
+// find returns nil for an operation of which the server is to hear no more.
+func (t *talk) find(id proto.ID) *held {
+	for _, h := range t.holding() {
+		if h.ID == id {
+			return &h
+		}
+	}
+	return nil
 }
 
 // awaitsServer reports whether an action has its files, and the server has not been asked about it since.
 func (t *talk) awaitsServer() bool {
 	for _, h := range t.holding() {
-		if h.postponed && h.WaitsFor == agent.ForRelease && t.postponed != string(h.id(string(ddi.Downloaded))) {
+		if h.postponed && h.NeedsRelease && t.postponed != string(h.id(string(ddi.Downloaded))) {
 			return true
 		}
 	}
@@ -111,9 +114,9 @@ func (t *talk) take(ctx context.Context, k key, d *ddi.Deployment) error {
 			t.withdraw(h, "now has other content")
 		}
 	}
-	if e := t.ledger.find(k); e != nil {
+	if r := t.earlierResult(func(other key) bool { return other == k }); r != nil {
 		logx.Infof("%s: action %d has been run before: it is answered, and not run again", name, k.action)
-		return t.close(ctx, k.action, ddi.Closing(e.result()))
+		return t.close(ctx, k.action, ddi.Closing(r))
 	}
 	if d.Operation.ID = k.id(""); d.Invalid == nil && d.SkipDownload {
 		return t.postpone(ctx, k, ddi.Scheduled, "Waiting for the server to allow the download")
@@ -131,7 +134,7 @@ func (t *talk) take(ctx context.Context, k key, d *ddi.Deployment) error {
 // follow lets a postponed action install, if its files are there and the server now allows it.
 func (t *talk) follow(ctx context.Context, h held, d *ddi.Deployment) error {
 	switch {
-	case !h.postponed || h.WaitsFor != agent.ForRelease:
+	case !h.postponed || !h.NeedsRelease:
 		return nil
 	case d.SkipUpdate || t.host.Engine.Status().Manual: // in manual mode the release is the controller's
 		return t.postpone(ctx, h.key, ddi.Downloaded, "Downloaded, and waiting for leave to install")
@@ -179,7 +182,7 @@ func (t *talk) dropAbandoned(ctx context.Context) error {
 func (t *talk) withdraw(h held, why string) {
 	if t.host.Engine.Cancel(h.Number) == nil {
 		logx.Infof("%s: action %d %s, and is dropped", name, h.action, why)
-		t.withdrawn = append(t.withdrawn, h.ID)
+		t.port.Withdraw(h.ID)
 	}
 }
 
@@ -191,7 +194,7 @@ func (t *talk) cancel(ctx context.Context, action int64) error {
 		}
 		return nil
 	}
-	ran, late := t.ledger.latest(action), false
+	ran, late := t.earlierResult(func(k key) bool { return k.action == action }), false
 	for _, h := range t.holding() {
 		if h.action != action {
 			continue
@@ -199,15 +202,15 @@ func (t *talk) cancel(ctx context.Context, action int64) error {
 		ran = nil
 		switch err := t.host.Engine.Cancel(h.Number); {
 		case err == nil:
-			t.withdrawn = append(t.withdrawn, h.ID)
+			t.port.Withdraw(h.ID)
 		case errors.Is(err, agent.ErrUnknown):
 			if r := t.host.Engine.Result(h.Number); r != nil && r.Result.Untouched {
-				t.withdrawn = append(t.withdrawn, h.ID)
+				t.port.Withdraw(h.ID)
 			} else {
 				late = true
 			}
 		case !errors.Is(err, agent.ErrTooLate):
-			return err
+			return err // it will not install while this agent runs, and is confirmed once that is stored
 		case h.State != agent.Installing:
 			return nil // its result, which is near, will tell
 		default:
@@ -220,7 +223,7 @@ func (t *talk) cancel(ctx context.Context, action int64) error {
 	}
 	err := t.feedback(ctx, "cancelAction", action, answer)
 	if t.undecided = err != nil; err == nil && ran != nil {
-		err = t.close(ctx, action, ddi.Closing(ran.result()))
+		err = t.close(ctx, action, ddi.Closing(ran))
 	}
 	return err
 }

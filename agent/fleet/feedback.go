@@ -4,8 +4,6 @@ import (
 	"context"
 	"fmt"
 	"net/http"
-	"slices"
-	"strings"
 	"time"
 
 	"sm-agent/agent"
@@ -85,6 +83,7 @@ func (f *front) handOver(ctx context.Context, r *agent.Report) error {
 		return nil
 	}
 	waiting := &result{id: r.Operation.ID, Result: r.Result, sent: make(chan struct{})}
+	waiting.List = nil // it is only valid during this call
 	f.locked(func() { f.result = waiting })
 	f.stirred.raise()
 	select {
@@ -134,13 +133,14 @@ func (t *talk) sendSteps(ctx context.Context) error {
 		}
 	})
 	for _, s := range steps {
-		k, postponed := keyOf(s.id)
-		if postponed && strings.HasSuffix(s.detail, agent.ForRelease) {
+		switch h := t.find(s.id); {
+		case h == nil:
+		case h.postponed && h.NeedsRelease:
 			if t.awaitsServer() {
 				t.lookAgain()
 			}
-		} else if !slices.Contains(t.withdrawn, s.id) {
-			if err := t.feedback(ctx, "deploymentBase", k.action, ddi.Feedback{Execution: s.execution, Details: []string{s.detail}}); err != nil {
+		default:
+			if err := t.feedback(ctx, "deploymentBase", h.action, ddi.Feedback{Execution: s.execution, Details: []string{s.detail}}); err != nil {
 				return err
 			}
 		}
@@ -154,7 +154,7 @@ func (t *talk) sendResult(ctx context.Context) error {
 		return nil
 	}
 	k, _ := keyOf(r.id)
-	if !slices.Contains(t.withdrawn, r.id) {
+	if t.find(r.id) != nil {
 		// A cancellation may be the cause, since hawkBit refuses the files from that moment.
 		// It would count as a failure, unless the cancellation is confirmed first.
 		if r.Untouched && !r.polled {
@@ -166,7 +166,7 @@ func (t *talk) sendResult(ctx context.Context) error {
 		} else if err := t.conclude(ctx, k, &r.Result); err != nil {
 			return err
 		}
-		t.withdrawn = append(t.withdrawn, r.id) // the engine takes a moment to let go of it
+		t.closed = r
 	}
 	t.locked(func() { t.result = nil })
 	close(r.sent)
@@ -186,9 +186,6 @@ func (t *talk) conclude(ctx context.Context, k key, r *proto.Result) error {
 		err = t.take(ctx, key{k.action, d.Content}, d)
 	default:
 		err = t.close(ctx, k.action, ddi.Closing(r))
-	}
-	if err == nil {
-		t.ledger.add(k, r)
 	}
 	return err
 }

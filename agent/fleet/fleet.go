@@ -7,7 +7,7 @@
 //	server.go     requests, and who may see the token
 //	actions.go    deployments and cancellations
 //	feedback.go   progress and results
-//	ledger.go     the actions that have been run
+//	ids.go        the engine's ids for actions, and those that have been run
 //	software.go   the inventory, and run failures
 package fleet
 
@@ -19,6 +19,8 @@ import (
 
 	"sm-agent/agent"
 	"sm-agent/agent/host"
+	"sm-agent/agent/internal/engine"
+	"sm-agent/agent/internal/requestlog"
 	"sm-agent/agent/settings"
 	"sm-agent/proto"
 )
@@ -44,7 +46,7 @@ type front struct {
 	// storing is held from before the failures change until they are stored.
 	storing sync.Mutex
 
-	mu            sync.Mutex // guards the fields below. It is taken under the engine's lock.
+	mu            sync.Mutex // guards the fields below.
 	authorization string
 	servers       []*url.URL // as last found
 	steps         []*step
@@ -68,6 +70,8 @@ func New(h *host.Host) (agent.Front, error) {
 		host: h, settings: &h.Settings.Fleet, deviceID: id, port: h.Engine.Port(name), lists: h.Engine.Port(listPort),
 		discovery: h.Discovery, connection: h.Connection, stirred: make(signal, 1), recount: make(signal, 1),
 	}
+	f.port.KeepUnchanged() // a failure could stop a whole campaign
+	engine.MirrorTo(f.port, requestlog.FleetNote{})
 	f.loadToken()
 	f.loadFailures()
 	h.Discovery, h.Connection, h.ReportFailure = downloads{f}, downloads{f}, f.reportFailure
@@ -83,7 +87,7 @@ func (f *front) Run(ctx context.Context) {
 		running.Go(func() { _ = f.port.Deliver(ctx, f.handOver) }) // it only ends with ctx
 		running.Go(func() { f.takeStock(ctx) })
 	}
-	(&talk{front: f, ledger: loadLedger(f.host.Store), hold: f.settings.LongPoll}).run(ctx)
+	(&talk{front: f, hold: f.settings.LongPoll}).run(ctx)
 }
 
 func (f *front) locked(use func()) {

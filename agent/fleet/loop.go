@@ -31,7 +31,6 @@ var errStirred = errors.New("there is something else to do")
 // talk is what only the goroutine that talks to the servers uses.
 type talk struct {
 	*front
-	ledger *ledger
 
 	connections web.Pool
 
@@ -51,8 +50,8 @@ type talk struct {
 	introduced bool // whether this run has sent its attributes
 	// undecided says that a cancellation waits for its operation's end.
 	undecided bool
-	// withdrawn are the operations of which the server is to hear no more.
-	withdrawn []proto.ID
+	// closed is the last result that the server has taken. The engine takes a moment to log it.
+	closed *result
 	// postponed is the last that was said of an action that the server holds back.
 	postponed string
 }

@@ -32,7 +32,7 @@ type Host struct {
 	Observers []func(proto.Event)
 	// ReportFailure is set by a front that passes run failures on. It returns nil once one is stored.
 	ReportFailure func(proto.RunFailure) error
-	// OnTrial says that this binary is being judged, and runs no operation.
+	// OnTrial says that this binary is on trial, and runs no operation.
 	OnTrial bool
 }
 
@@ -61,6 +61,10 @@ type Command struct {
 // NewFront makes a front, and the engine's port for it. It returns nil if the
 // settings leave the front off. An error is a fault in the settings.
 type NewFront func(*Host) (agent.Front, error)
+
+// NewHandler makes the handler of a further kind of operation. It returns nil if the
+// settings leave that off. It is called before the host has its engine, and must start nothing.
+type NewHandler func(*Host) (agent.Handler, error)
 
 // Service names something that the agent connects to.
 type Service string

@@ -1,6 +1,8 @@
 package te
 
 import (
+	"slices"
+	"strconv"
 	"strings"
 
 	"sm-agent/agent"
@@ -9,15 +11,33 @@ import (
 	"sm-agent/proto"
 )
 
+// maxCleared is how many cleared topics are kept in memory. The request log has those of changes for longer.
+const maxCleared = 16
+
+// joinID makes the engine's id for a command. round counts how often its topic has been cleared
+// and used again, which is how the engine tells a repeat from a new command. No topic holds a #.
+func joinID(path string, round int64) proto.ID {
+	if round > 0 {
+		path += "#" + strconv.FormatInt(round, 10)
+	}
+	return proto.TextID(path)
+}
+
+func splitID(id proto.ID) (path string, round int64) {
+	path, number, _ := strings.Cut(id.Text(), "#")
+	round, _ = strconv.ParseInt(number, 10, 64) // none is 0
+	return path, round
+}
+
 func (f *front) handle(m mqtt.Message) {
-	f.mu.Lock()
-	defer f.mu.Unlock()
 	for _, kind := range kinds {
 		if strings.HasPrefix(m.Topic, f.commands+operation(kind)+"/") {
 			f.handleState(kind, m.Topic[len(f.commands):], &m)
 			return
 		}
 	}
+	f.mu.Lock()
+	defer f.mu.Unlock()
 	switch {
 	case m.Topic == f.device:
 		f.registered = len(m.Payload) > 0
@@ -27,97 +47,83 @@ func (f *front) handle(m mqtt.Message) {
 		f.marked.Raise()
 	default:
 		f.healthAsked = true
-		f.chores.Raise()
+		f.due.Raise()
 	}
 }
 
-func (f *front) forgotten() {
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	f.ledger.forgetSession()
+// lastCommand returns what the engine knows of the latest round on a topic.
+func (f *front) lastCommand(kind proto.Kind, path string) (last agent.Sighting, lastRound int64) {
+	if last.ID = joinID(path, 0); kind == proto.KindList { // a list is not logged, and is dropped when it is cleared
+		last.Pending = slices.Contains(f.port.Owed(), last.ID)
+		return last, 0
+	}
+	for _, s := range f.port.Seen(func(id proto.ID) bool { p, _ := splitID(id); return p == path }) {
+		if _, round := splitID(s.ID); round >= lastRound {
+			last, lastRound = s, round
+		}
+	}
+	return last, lastRound
 }
 
 // handleState takes any message on a command's topic, the agent's own included.
 // path is the end of the topic, such as restart/7.
 func (f *front) handleState(kind proto.Kind, path string, m *mqtt.Message) {
-	cmd := f.ledger.find(path)
-	if cmd.list = kind == proto.KindList; len(m.Payload) == 0 {
-		f.cleared(path, cmd)
-		return
-	}
-	status := proto.CommandStatus(m.Payload)
-	cmd.ended = isFinal(status)
-	switch {
-	case status == proto.Init:
-		if f.requested(path, cmd, m) {
-			f.submit(kind, joinID(path, cmd.round), m, false)
+	last, round := f.lastCommand(kind, path)
+	status, cleared, ownClearing := proto.CommandStatus(m.Payload), last.Withdrawn, false
+	f.locked(func() {
+		if delete(f.ended, path); last.Pending && isFinal(status) {
+			f.ended[path] = true
 		}
+		if i := slices.Index(f.wiped, path); i >= 0 && len(m.Payload) == 0 {
+			f.wiped, ownClearing = slices.Delete(f.wiped, i, i+1), true
+		} else if cleared = cleared || slices.Contains(f.cleared, path); len(m.Payload) == 0 || status == proto.Init {
+			isPath := func(p string) bool { return p == path }
+			if f.stale, f.cleared = slices.DeleteFunc(f.stale, isPath), slices.DeleteFunc(f.cleared, isPath); len(m.Payload) == 0 {
+				f.cleared = append(f.cleared[max(len(f.cleared)+1-maxCleared, 0):], path)
+			}
+		}
+	})
+
+	switch {
+	case ownClearing:
+	case len(m.Payload) == 0:
+		f.port.Withdraw(last.ID)
+	case status == proto.Init && last.Pending && !cleared:
+		logx.Debugf("%s: %s is in progress already", name, path)
+	case status == proto.Init:
+		// A broker that kept the session passes on each new command. One that it only
+		// has retained, or sends as the same packet, is the old one come back.
+		if old := !last.EarlierSession && (m.Retained || m.Again && m.Packet == last.Packet); last.Withdrawn && !old {
+			round++
+		}
+		f.submit(kind, joinID(path, round), m, false)
 	case status == "":
 		logx.Warnf("%s: a message on %s is ignored: it is not a JSON object with a status", name, m.Topic)
-	case cmd.cleared:
+	case cleared:
 		// A report has crossed the clearing, or the broker has gone back to an older state.
-		cmd.stale = path
-		f.chores.Raise()
-	case m.Retained && (status == proto.Scheduled || status == proto.Executing) && !f.ledger.owed(path, cmd):
-		f.submit(kind, joinID(path, cmd.round), m, true) // or it would stay so for ever
+		f.locked(func() {
+			if !slices.Contains(f.stale, path) {
+				f.stale = append(f.stale, path)
+			}
+		})
+		f.due.Raise()
+	case m.Retained && (status == proto.Scheduled || status == proto.Executing) && !last.Pending:
+		f.submit(kind, last.ID, m, true) // or it would stay so for ever
 	}
 }
 
 func isFinal(status proto.Status) bool { return status == proto.Successful || status == proto.Failed }
-
-// requested notes an init, and reports whether the engine is to have it. If that
-// has finished the same round with the same content, it answers and runs nothing.
-func (f *front) requested(path string, cmd *command, m *mqtt.Message) bool {
-	owed := f.ledger.owed(path, cmd)
-	if owed && !cmd.cleared {
-		logx.Debugf("%s: %s is in progress already", name, path)
-		return false
-	}
-	// A broker that kept the session passes on each new command. One that it only
-	// has retained, or sends as the same packet, is the old one come back.
-	old := !cmd.forgotten && (m.Retained || m.Again && m.Packet == cmd.packet)
-	if cmd.cleared && !old {
-		cmd.round++
-	}
-	if !m.Retained {
-		cmd.packet = m.Packet
-	}
-	cmd.cleared, cmd.forgotten, cmd.stale = false, false, ""
-	f.ledger.put(cmd, !cmd.list || owed)
-	return !owed || !old
-}
 
 func (f *front) submit(kind proto.Kind, id proto.ID, m *mqtt.Message, begun bool) {
 	op, fields, invalid := proto.ParseCommand(kind, m.Payload)
 	if op.ID = id; m.TooLarge {
 		invalid = proto.ErrTooLarge
 	}
-	_, err := f.port.Submit(agent.Request{Operation: op, Invalid: invalid, Context: fields, Receipt: !begun, Begun: begun})
-	if err != nil {
+	request := agent.Request{Operation: op, Invalid: invalid, Context: fields, Receipt: !begun, Begun: begun, Again: m.Again || m.Retained}
+	if !m.Retained {
+		request.Packet = m.Packet
+	}
+	if _, err := f.port.Submit(request); err != nil {
 		logx.Warnf("%s: %v is ignored: %v", name, &op, err)
-	}
-}
-
-// cleared withdraws a command, unless it has begun to change the device.
-func (f *front) cleared(path string, cmd *command) {
-	if cmd.wipes > 0 {
-		cmd.wipes--
-		return
-	}
-	owed := f.ledger.owed(path, cmd)
-	if cmd.stale = ""; !cmd.cleared {
-		cmd.cleared = true
-		f.ledger.put(cmd, !cmd.list || owed)
-	}
-	if !owed || cmd.list {
-		return
-	}
-	id := joinID(path, cmd.round)
-	for _, op := range f.host.Engine.Status().Operations {
-		if op.Front == name && op.ID == id && op.State != agent.Unsent {
-			if err := f.host.Engine.Cancel(op.Number); err != nil {
-				logx.Infof("%s: %s was cleared, and goes on: %v", name, path, err)
-			}
-		}
 	}
 }

@@ -2,7 +2,7 @@
 //
 // A command is one retained message, which its requester makes, the agent
 // rewrites state by state, and the requester clears. This file has what is
-// published, receive.go what is heard, and ledger.go what is remembered.
+// published, and receive.go what is received.
 package te
 
 import (
@@ -18,7 +18,9 @@ import (
 
 	"sm-agent/agent"
 	"sm-agent/agent/host"
+	"sm-agent/agent/internal/engine"
 	"sm-agent/agent/internal/mqtt"
+	"sm-agent/agent/internal/requestlog"
 	"sm-agent/internal/jsonx"
 	"sm-agent/internal/logx"
 	"sm-agent/proto"
@@ -39,16 +41,19 @@ type front struct {
 	port *agent.Port
 	// device and service are the topics of the two entities. commands begins those of the device's commands.
 	device, service, commands string
-	// chores is raised for a health check, and for a topic to wipe.
-	chores mqtt.Signal
+	// due is raised for a health check, and for a stale topic.
+	due mqtt.Signal
 
-	// mu guards the fields below. It is never held while the network is waited for.
-	mu          sync.Mutex
-	ledger      ledger
+	mu          sync.Mutex // guards the fields below
 	healthAsked bool
+	// ended has the commands that are yet to be reported, and whose state at the broker is a final one.
+	ended map[string]bool
+	// cleared are the latest topics that a requester has cleared, and stale those of them that have a state
+	// again. wiped are those that the agent has cleared for that reason, until it receives its own message.
+	cleared, stale, wiped []string
 	// registered says that the broker has a registration of the child device.
 	registered bool
-	// marker is the payload that settle waits for, and marked is raised when it comes.
+	// marker is the payload that awaitBacklog waits for, and marked is raised when it comes.
 	marker string
 	marked mqtt.Signal
 }
@@ -61,15 +66,14 @@ func New(h *host.Host) (agent.Front, error) {
 	}
 	device := s.TeRoot + "/" + s.TeDevice
 	f := &front{
-		host: h, port: h.Engine.Port(name), chores: mqtt.NewSignal(),
+		host: h, port: h.Engine.Port(name), due: mqtt.NewSignal(), ended: map[string]bool{},
 		device: device, commands: device + "/cmd/", service: strings.TrimSuffix(device, "/") + "service/" + s.ServiceName,
 	}
-	f.ledger = ledger{store: h.Store, port: f.port}
-	f.ledger.load()
+	engine.MirrorTo(f.port, requestlog.TeNote{})
 	down := retained(f.service+"/status/health", fmt.Sprintf(`{"status":"down","pid":%d}`, os.Getpid()))
 	link := &mqtt.Link{
 		Host: h, Front: name, Service: host.Broker, Broker: s.Broker,
-		Will: &down, Handle: f.handle, Forgotten: f.forgotten, Serve: f.serve,
+		Will: &down, Handle: f.handle, SessionLost: f.port.NewSession, Serve: f.serve,
 		Filters: []string{f.device + healthCheck, f.service + healthCheck},
 	}
 	link.Broker.ClientID += "-" + name
@@ -90,6 +94,12 @@ func operation(kind proto.Kind) string {
 	return "software_" + string(kind)
 }
 
+func (f *front) locked(use func()) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	use()
+}
+
 func retained(topic, payload string) mqtt.Outgoing {
 	return mqtt.Outgoing{Topic: topic, Retain: true, Body: mqtt.Text(payload)}
 }
@@ -108,13 +118,13 @@ type connection struct {
 func (f *front) serve(ctx context.Context, s *mqtt.Session) error {
 	c := &connection{front: f, session: s}
 	ctx, stop := context.WithCancel(ctx)
-	var choring sync.WaitGroup
-	defer choring.Wait()
+	var background sync.WaitGroup
+	defer background.Wait()
 	defer stop()
 
-	c.settle(ctx)
+	c.awaitBacklog(ctx)
 	c.register(ctx)
-	choring.Go(func() { c.doChores(ctx) })
+	background.Go(func() { c.publishWhatIsDue(ctx) })
 	if err := f.port.CatchUp(ctx, c.send); err != nil {
 		return err
 	}
@@ -133,24 +143,17 @@ func (c *connection) publish(ctx context.Context, m mqtt.Outgoing) {
 	}
 }
 
-// settle waits until all that the broker had for the agent has been handled, or
+// awaitBacklog waits until all that the broker had for the agent has been handled, or
 // a report could revive a command that was cleared while the agent was away.
 // MQTT does not mark the end of that, so the agent sends itself a health check.
-func (c *connection) settle(ctx context.Context) {
+func (c *connection) awaitBacklog(ctx context.Context) {
 	marker, marked := `{"marker":"`+rand.Text()+`"}`, mqtt.NewSignal()
-	c.mu.Lock()
-	c.marker, c.marked = marker, marked
-	c.mu.Unlock()
+	c.locked(func() { c.marker, c.marked = marker, marked })
 	c.publish(ctx, mqtt.Outgoing{Topic: c.service + healthCheck, Body: mqtt.Text(marker)})
 	if !c.session.Await(ctx, marked) && ctx.Err() == nil {
 		logx.Warnf("%s: the broker does not pass on %s", name, c.service+healthCheck)
 	}
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	for _, cmd := range c.ledger.commands {
-		cmd.wipes = 0 // their echoes have come by now, or never will
-	}
-	c.healthAsked = false
+	c.locked(func() { c.wiped, c.healthAsked = nil, false }) // those clearings have come back by now, or never will
 }
 
 // register leaves a child's registration alone if it has one, which may hold its name in the cloud.
@@ -189,11 +192,11 @@ func (c *connection) declare(ctx context.Context, again bool) {
 	c.publish(ctx, retained(c.commands+operation(proto.KindUpdate), payload))
 }
 
-func (c *connection) doChores(ctx context.Context) {
+func (c *connection) publishWhatIsDue(ctx context.Context) {
 	for {
 		changed := false
 		select {
-		case <-c.chores:
+		case <-c.due:
 		case <-c.port.ChangedByOthers():
 			changed = true
 		case <-ctx.Done():
@@ -202,8 +205,8 @@ func (c *connection) doChores(ctx context.Context) {
 		c.turn.Lock()
 		c.declare(ctx, changed) // a capability makes the mapper ask for the list
 		c.mu.Lock()
-		asked, stale := c.healthAsked, c.ledger.takeStale()
-		c.healthAsked = false
+		asked, stale := c.healthAsked, c.stale
+		c.healthAsked, c.stale, c.wiped = false, nil, append(c.wiped, stale...)
 		c.mu.Unlock()
 		for _, path := range stale {
 			c.publish(ctx, retained(c.commands+path, ""))
@@ -220,28 +223,18 @@ func (c *connection) send(ctx context.Context, r *agent.Report) error {
 	defer c.turn.Unlock()
 	c.declare(ctx, false)
 	path, _ := splitID(r.Operation.ID)
-	c.mu.Lock()
-	ended := c.ledger.find(path).ended
-	c.mu.Unlock()
-	if !r.Announced && isFinal(r.Result.Status) && !ended {
+	ended := false
+	if c.locked(func() { ended = c.ended[path] }); !r.Announced && isFinal(r.Result.Status) && !ended {
 		// The cloud takes a final status only for an operation that is executing. But
 		// if an earlier run has sent this one, "executing" would read as a new start.
-		if err := c.sendState(ctx, r, &proto.Result{Status: proto.Executing}); err != nil {
+		if err := c.sendState(ctx, path, r, &proto.Result{Status: proto.Executing}); err != nil {
 			return err
 		}
 	}
-	return c.sendState(ctx, r, &r.Result)
+	return c.sendState(ctx, path, r, &r.Result)
 }
 
-func (c *connection) sendState(ctx context.Context, r *agent.Report, whole *proto.Result) error {
-	path, round := splitID(r.Operation.ID)
-	c.mu.Lock()
-	wanted := c.ledger.wanted(path, round)
-	c.mu.Unlock()
-	if !wanted {
-		logx.Debugf("%s: %v has been cleared, and is not reported as %s", name, &r.Operation, whole.Status)
-		return nil
-	}
+func (c *connection) sendState(ctx context.Context, path string, r *agent.Report, whole *proto.Result) error {
 	logPath := ""
 	if whole.Status == proto.Failed {
 		log := c.host.Store.Log(r.Number).Path()

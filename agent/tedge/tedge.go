@@ -20,11 +20,10 @@ import (
 
 const name = "tedge"
 
-var kinds = [...]proto.Kind{proto.KindList, proto.KindUpdate, proto.KindSync, proto.KindRestart}
-
 type front struct {
 	host        *host.Host
 	port        *agent.Port
+	kinds       []proto.Kind
 	healthTopic string
 	healthAsked mqtt.Signal
 }
@@ -35,14 +34,16 @@ func New(h *host.Host) (agent.Front, error) {
 	if !built || !slices.Contains(s.Fronts(), name) {
 		return nil, nil
 	}
-	f := &front{host: h, port: h.Engine.Port(name), healthTopic: proto.TedgeHealth + s.ServiceName, healthAsked: mqtt.NewSignal()}
+	f := &front{
+		host: h, port: h.Engine.Port(name), kinds: h.Engine.Kinds(), healthTopic: proto.TedgeHealth + s.ServiceName, healthAsked: mqtt.NewSignal(),
+	}
 	down := f.health(fmt.Sprintf(`{"status":"down","pid":%d}`, os.Getpid()))
 	link := &mqtt.Link{
 		Host: h, Front: name, Service: host.Broker, Broker: s.Broker,
 		Will: &down, Handle: f.handle, Serve: f.serve,
 		Filters: []string{proto.TedgeHealthCheck, proto.TedgeHealthCheck + "/" + s.ServiceName},
 	}
-	for _, kind := range kinds {
+	for _, kind := range f.kinds {
 		link.Filters = append(link.Filters, proto.TedgeRequests+kind.TedgeCommand())
 		link.Echoes = append(link.Echoes, proto.TedgeResponses+kind.TedgeCommand())
 	}
@@ -54,12 +55,12 @@ func (f *front) handle(m mqtt.Message) {
 		f.healthAsked.Raise()
 		return
 	}
-	i := slices.IndexFunc(kinds[:], func(kind proto.Kind) bool { return m.Topic == proto.TedgeRequests+kind.TedgeCommand() })
+	i := slices.IndexFunc(f.kinds, func(kind proto.Kind) bool { return m.Topic == proto.TedgeRequests+kind.TedgeCommand() })
 	if i < 0 || len(m.Payload) == 0 { // an empty message clears a retained one
 		logx.Debugf("%s: nothing to do for a message on %s", name, m.Topic)
 		return
 	}
-	op, invalid := proto.ParseRequest(kinds[i], m.Payload)
+	op, invalid := proto.ParseRequest(f.kinds[i], m.Payload)
 	if m.TooLarge {
 		invalid = proto.ErrTooLarge
 	}
@@ -74,7 +75,9 @@ func (f *front) handle(m mqtt.Message) {
 		logx.Debugf("%s: %v is left to te: thin-edge.io's mapper copies its commands here, for older agents", name, &op)
 		return
 	}
-	_, err := f.port.Submit(agent.Request{Operation: op, Invalid: invalid, Again: m.Again, IgnoreIfBusy: !f.host.Settings.QueueWhenBusy})
+	_, err := f.port.Submit(agent.Request{
+		Operation: op, Invalid: invalid, Again: m.Again || m.Retained, Stale: m.Stale, IgnoreIfBusy: !f.host.Settings.QueueWhenBusy,
+	})
 	if err != nil {
 		logx.Warnf("%s: %v is ignored: %v", name, &op, err)
 	}
@@ -91,17 +94,16 @@ func (f *front) serve(ctx context.Context, s *mqtt.Session) error {
 			}
 		})
 	}
-	declared := false
+	// The protocol has no capability for a restart. Those for software need a plugin.
+	undeclared := slices.DeleteFunc(slices.Clone(f.kinds), func(kind proto.Kind) bool { return kind == proto.KindRestart })
 	declare := func() (err error) {
-		if declared || len(f.host.Engine.Types()) == 0 {
-			return nil
-		}
-		declared = true
-		for _, kind := range kinds {
-			if kind != proto.KindRestart && err == nil {
-				err = s.Publish(ctx, mqtt.Outgoing{Topic: proto.TedgeCapabilities + kind.TedgeCommand(), Body: mqtt.Text("")})
+		undeclared = slices.DeleteFunc(undeclared, func(kind proto.Kind) bool {
+			if err != nil || strings.HasPrefix(kind.TedgeCommand(), "software/") && len(f.host.Engine.Types()) == 0 {
+				return false
 			}
-		}
+			err = s.Publish(ctx, mqtt.Outgoing{Topic: proto.TedgeCapabilities + kind.TedgeCommand(), Body: mqtt.Text("")})
+			return true
+		})
 		return err
 	}
 

@@ -9,6 +9,7 @@ package jsonx
 
 import (
 	"bytes"
+	"errors"
 	"fmt"
 	"strings"
 
@@ -34,6 +35,19 @@ func Parse(data []byte) (Value, error) {
 		return nil, c.expected("the end")
 	}
 	return bytes.TrimSpace(data), nil
+}
+
+// CheckObject says why data cannot stand, as it is, as an object inside another one.
+func CheckObject(data []byte) error {
+	c := checker{data: data}
+	if !Value(data).IsObject() {
+		return errors.New("must be a JSON object")
+	} else if err := c.value(1); err != nil {
+		return err
+	} else if c.pos < len(data) {
+		return c.expected("the end")
+	}
+	return nil
 }
 
 type checker struct {

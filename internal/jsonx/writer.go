@@ -3,6 +3,7 @@ package jsonx
 import (
 	"bytes"
 	"io"
+	"slices"
 	"strconv"
 	"sync"
 	"unicode/utf8"
@@ -100,6 +101,22 @@ func (w *Writer) Raw(key string, v Value) { w.key(key); w.buf = append(w.buf, v.
 
 // Member copies a member of another object, as Value.Members yields it.
 func (w *Writer) Member(key, v Value) { w.Raw("", key); w.buf = append(append(w.buf, ':'), v...) }
+
+// MembersExcept copies the members of an object, but for those with the given keys.
+func (w *Writer) MembersExcept(object Value, keys ...string) {
+	for key, value := range object.Members() {
+		if !slices.ContainsFunc(keys, key.IsKey) {
+			w.Member(key, value)
+		}
+	}
+}
+
+// OptRaw is Raw, unless v is nil.
+func (w *Writer) OptRaw(key string, v Value) {
+	if v != nil {
+		w.Raw(key, v)
+	}
+}
 
 // OptString writes a string, unless it is empty.
 func (w *Writer) OptString(key, s string) {

@@ -159,3 +159,11 @@ func editDistance(a, b string) int {
 	}
 	return row[len(b)]
 }
+
+// Capitalise makes a sentence of an error's text.
+func Capitalise(s string) string {
+	if s != "" && s[0] >= 'a' && s[0] <= 'z' {
+		return string(s[0]-'a'+'A') + s[1:]
+	}
+	return s
+}

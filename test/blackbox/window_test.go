@@ -147,11 +147,11 @@ func TestCriticalGoesAheadAndIsNotUndone(t *testing.T) {
 	wantSuccess(t, c.Final(rig.Update, 2), "pkg: base=1, a=2, c=1, b=1")
 }
 
-func TestRestartPassesAWaitingUpdate(t *testing.T) {
+func TestCriticalRestartPassesAWaitingUpdate(t *testing.T) {
 	c := newClocked(t)
 	c.Start()
 	c.wait(1, install(1, "a=1"))
-	c.Send(rig.Restart, `{"id":2}`)
+	c.Send(rig.Restart, `{"id":2,"critical":true}`)
 	rig.Until(t, "the reboot", func() bool { return c.Agent.CountCalls("reboot") == 1 })
 	c.Agent.Stop()
 	c.Agent.SetBootID("second-boot")

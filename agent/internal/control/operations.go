@@ -10,7 +10,6 @@ import (
 
 	"sm-agent/agent"
 	"sm-agent/internal/jsonx"
-	"sm-agent/internal/zone"
 	"sm-agent/proto"
 )
 
@@ -19,11 +18,8 @@ const Done agent.State = "done"
 
 // enqueue submits an operation. If it repeats one in progress, the waiter is for that one.
 func (s *Server) enqueue(op proto.Operation) (*waiter, error) {
-	var err error
-	waiter := s.results.addWaiter(func() (number int64) {
-		number, err = s.port.Submit(agent.Request{Operation: op, Local: true})
-		return number
-	})
+	var waiter *waiter
+	_, err := s.port.Submit(agent.Request{Operation: op, Local: true, Numbered: func(number int64) { waiter = s.results.addWaiter(number) }})
 	if err != nil && !errors.Is(err, agent.ErrDuplicate) {
 		s.results.removeWaiter(waiter)
 		return nil, &Error{http.StatusServiceUnavailable, err.Error()}
@@ -37,6 +33,7 @@ func (s *Server) software(w *response, r *request) error {
 		return err
 	}
 	defer s.results.removeWaiter(waiter)
+	defer s.port.Abandon(waiter.number)
 	report, err := s.await(w, r, waiter, true, 0)
 	if err != nil {
 		return err
@@ -51,24 +48,25 @@ func (s *Server) software(w *response, r *request) error {
 
 func (s *Server) submit(w *response, r *request) error {
 	kind := proto.Kind(r.name)
-	if kind == proto.KindRestart && len(r.body) == 0 {
+	if kind != proto.KindUpdate && kind != proto.KindSync && len(r.body) == 0 {
 		r.body = []byte("{}")
 	}
 	op, err := proto.ParseRequest(kind, r.body)
 	if err == nil {
-		_, err = zone.Load(op.Schedule.Zone)
+		err = s.Engine.Validate(&op)
 	}
 	if err != nil {
 		return &Error{http.StatusBadRequest, err.Error()}
 	}
-	// A dry run always waits, because its plan is not stored.
-	waits := r.boolParam("wait") || r.boolParam("follow") || op.DryRun
+	// A call that changes nothing always waits, because its result is not stored.
+	waits := r.boolParam("wait") || r.boolParam("follow") || !s.Engine.Changes(&op)
 	_, after := s.Events.Span()
 	waiter, err := s.enqueue(op)
 	if r.releaseBody(); err != nil {
 		return err
 	}
 	defer s.results.removeWaiter(waiter)
+	defer s.port.Abandon(waiter.number)
 	r.number = waiter.number
 	w.Header().Set("Location", fmt.Sprintf("/v1/operations/%d", r.number))
 	if waits {
@@ -87,7 +85,7 @@ func (s *Server) operation(w *response, r *request) error {
 	if err != nil {
 		return err
 	}
-	waiter := s.results.addWaiter(func() int64 { return r.number })
+	waiter := s.results.addWaiter(r.number)
 	defer s.results.removeWaiter(waiter)
 	state, _, err := s.find(r.number)
 	if err != nil {
@@ -105,8 +103,6 @@ func (s *Server) find(number int64) (*agent.OperationStatus, *agent.Report, erro
 	}
 	if report := cmp.Or(s.Engine.Result(number), s.results.summary(number)); report != nil {
 		return nil, report, nil
-	} else if s.OnTrial {
-		return nil, nil, refuse(http.StatusServiceUnavailable, "a new binary is on trial: ask for operation %d once the trial has ended", number)
 	}
 	return nil, nil, refuse(http.StatusNotFound, "there is no operation %d, or its result is no longer kept", number)
 }

@@ -25,7 +25,6 @@ const (
 type results struct {
 	dir string
 
-	// mu is held from a Submit until its waiter is added. It is taken before the engine's lock.
 	mu        sync.Mutex
 	waiters   []*waiter
 	summaries []agent.Report
@@ -40,11 +39,11 @@ type waiter struct {
 	spool  *os.File
 }
 
-// addWaiter adds a waiter for the operation whose number identify returns. The caller must remove it.
-func (r *results) addWaiter(identify func() int64) *waiter {
+// addWaiter adds a waiter for an operation. The caller must remove it.
+func (r *results) addWaiter(number int64) *waiter {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	w := &waiter{number: identify(), done: make(chan struct{})}
+	w := &waiter{number: number, done: make(chan struct{})}
 	r.waiters = append(r.waiters, w)
 	return w
 }

@@ -8,6 +8,7 @@ import (
 
 	"sm-agent/agent"
 	"sm-agent/internal/text"
+	"sm-agent/proto"
 )
 
 // route is one call. In its path, N is the number of an operation and * is a name.
@@ -20,14 +21,11 @@ type route struct {
 	handle func(*Server, *response, *request) error
 }
 
-func routes() []route {
+func (s *Server) routes() []route {
 	const get, post = http.MethodGet, http.MethodPost
-	return []route{
+	routes := []route{
 		{get, "status", "", false, (*Server).status},
 		{get, "software", "", true, (*Server).software},
-		{post, "update", "wait follow", false, (*Server).submit},
-		{post, "sync", "wait follow", false, (*Server).submit},
-		{post, "restart", "wait follow", false, (*Server).submit},
 		{get, "operations/N", "wait follow after", false, (*Server).operation},
 		{post, "operations/N/cancel", "", false, operationHandler((*agent.Engine).Cancel)},
 		{post, "operations/N/release", "", false, operationHandler((*agent.Engine).Release)},
@@ -47,6 +45,13 @@ func routes() []route {
 		{get, "settings/*", "", false, (*Server).setting},
 		{get, "events", "follow after", false, (*Server).events},
 	}
+	for _, kind := range s.Engine.Kinds() {
+		if kind != proto.KindList {
+			slow := !s.Engine.Changes(&proto.Operation{Kind: kind})
+			routes = append(routes, route{post, string(kind), "wait follow", slow, (*Server).submit})
+		}
+	}
+	return routes
 }
 
 // pattern returns the path as a route has it, and stores its variable part in r.
@@ -67,15 +72,15 @@ func (r *request) pattern() string {
 		r.name = rest
 		return first + "/*"
 	}
-	r.name = first
-	return strings.TrimSuffix(path, "/")
+	r.name = strings.TrimSuffix(path, "/")
+	return r.name
 }
 
 // route calls the handler of a request. http.ServeMux would redirect paths, and refuse in plain text.
 func (s *Server) route(w *response, r *request) error {
 	pattern := r.pattern()
 	var allowed []string
-	for _, route := range routes() {
+	for _, route := range s.routes() {
 		if route.path == pattern && route.method == r.Method {
 			return s.call(route, w, r)
 		} else if route.path == pattern {

@@ -24,7 +24,7 @@ import (
 
 const (
 	connectTimeout = 30 * time.Second
-	// steady is how long a connection must last for the back-off to start afresh.
+	// steady is how long a connection must last for the back-off to start again.
 	steady = 10 * time.Second
 )
 
@@ -48,9 +48,9 @@ type Link struct {
 	// Handle gets each message, in order, and must not wait for the network.
 	// The message is acknowledged when it returns.
 	Handle func(Message)
-	// Forgotten, if set, is called when the broker turns out to have no session
+	// SessionLost, if set, is called when the broker turns out to have no session
 	// for the link, before that connection's first message.
-	Forgotten func()
+	SessionLost func()
 	// Serve runs once for each connection. Its context ends with the connection,
 	// and its return ends the connection.
 	Serve func(context.Context, *Session) error
@@ -62,12 +62,15 @@ type Link struct {
 type Message struct {
 	Topic    string
 	Retained bool
+	// Stale says that it is retained, and that the broker has kept the session. If it
+	// had been published with QoS 1 since the last connection, it would also come as new.
+	Stale bool
 	// Payload may be changed. If TooLarge, it is an object of only the top-level
 	// "id" and "status" of the real one.
 	Payload  []byte
 	TooLarge bool
 	// Again says that the message may have come before. If it has, and the broker
-	// has not forgotten the session since, it had the same Packet.
+	// has not lost the session since, it had the same Packet.
 	Again  bool
 	Packet uint16
 }

@@ -26,6 +26,7 @@ type Session struct {
 	conn     *conn
 	client   paho.Client
 	inbox    *inbox
+	resumed  atomic.Bool   // whether the broker had kept the session
 	handled  chan struct{} // closed when the last message has been handled
 
 	alive context.Context // ends with the connection
@@ -47,7 +48,7 @@ func (l *Link) open(ctx context.Context, endpoint string, raw net.Conn) (*Sessio
 	options := paho.NewClientOptions().
 		AddBroker(endpoint).
 		SetCustomOpenConnectionFn(func(*url.URL, paho.ClientOptions) (net.Conn, error) { return s.conn, nil }).
-		SetProtocolVersion(4). // or a refused login is tried again as MQTT 3.1
+		SetProtocolVersion(4). // or a refused password is tried again as MQTT 3.1
 		SetClientID(l.Broker.ClientID).
 		SetUsername(l.Broker.Username).
 		SetPassword(l.Broker.Password).
@@ -70,8 +71,8 @@ func (l *Link) open(ctx context.Context, endpoint string, raw net.Conn) (*Sessio
 	token := s.client.Connect()
 	err := s.await(ctx, token)
 	if err == nil {
-		if l.Forgotten != nil && !token.(*paho.ConnectToken).SessionPresent() {
-			l.Forgotten()
+		if s.resumed.Store(token.(*paho.ConnectToken).SessionPresent()); l.SessionLost != nil && !s.resumed.Load() {
+			l.SessionLost()
 		}
 		err = s.subscribe(ctx)
 	}
@@ -150,7 +151,8 @@ func (s *Session) handle() {
 		}
 		size, payload := splitPayload(m.Payload())
 		s.link.Handle(Message{
-			Topic: m.Topic(), Retained: m.Retained(), Payload: payload, TooLarge: size > s.conn.limit,
+			Topic: m.Topic(), Retained: m.Retained(), Stale: m.Retained() && s.resumed.Load(),
+			Payload: payload, TooLarge: size > s.conn.limit,
 			Again: m.Duplicate(), Packet: m.MessageID(),
 		})
 		m.Ack()

@@ -39,7 +39,11 @@ func newFronts() []*front {
 	}
 }
 
-func (f *front) attach(engine *agent.Engine) { f.port = engine.Port(f.name) }
+func (f *front) attach(engine *agent.Engine) {
+	if f.port = engine.Port(f.name); f.polls {
+		f.port.KeepUnchanged()
+	}
+}
 
 // delivery is how a request reaches the agent.
 type delivery int
@@ -60,7 +64,7 @@ func (w *world) submit(r *request, how delivery) {
 	}
 	busy := w.busy(f)
 	number, err := f.port.Submit(agent.Request{
-		Operation: r.operation(), Local: f.local, IgnoreIfBusy: f.ignoresBusy, Again: how == redelivered,
+		Operation: r.operation(), Local: f.local, IgnoreIfBusy: f.ignoresBusy, Again: how != published, Stale: how == retained,
 	})
 	synctest.Wait() // the model must know the attempt before it hears of its beginning
 	w.note("submit", number, r.String()+" "+[]string{"published", "redelivered", "retained"}[how]+" "+text(err))
@@ -124,7 +128,10 @@ func (w *world) progress() bool {
 }
 
 // abandon is a local client that gives up on a list.
-func (w *world) abandon(*front, int64) {}
+func (w *world) abandon(f *front, number int64) {
+	f.port.Abandon(number)
+	w.wait()
+}
 
 func (w *world) cancel(number int64) {
 	err := w.agent.engine.Cancel(number)

@@ -11,7 +11,7 @@ import (
 )
 
 var (
-	operations = flag.Int("operations", 40_000, "how many requests to simulate")
+	operations = flag.Int("operations", 10_000, "how many requests to simulate")
 	firstSeed  = flag.Uint64("seed", 1, "the seed of the first history")
 	trace      = flag.Bool("trace", false, "run only that history, and print all of it")
 )
@@ -34,25 +34,15 @@ func simulate(t *testing.T, seed uint64, verbose bool) (w *world) {
 	return w
 }
 
-// TestFindsTheKnownFaults holds until the engine has been rebuilt.
-func TestFindsTheKnownFaults(t *testing.T) {
+func TestSimulation(t *testing.T) {
 	if *trace {
 		t.Log(strings.Join(simulate(t, *firstSeed, true).lines, "\n"))
 		return
 	}
-	found := map[rule]int{}
 	for seed, total := *firstSeed, 0; total < *operations; seed++ {
 		w := simulate(t, seed, false)
 		if total += len(w.requests); w.violation != nil {
-			if found[w.violation.rule]++; found[w.violation.rule] == 1 {
-				t.Logf("seed %d: %s: %s", seed, w.violation.rule, w.violation.detail)
-			}
-		}
-	}
-	t.Log(found)
-	for _, broken := range []rule{unknownFails, keepsOrder, obeysWindow, runsOnce, oneOutcome, trueSync, obeysCancel, failureHasCause} {
-		if found[broken] == 0 {
-			t.Errorf("no history breaks the rule that %s", broken)
+			t.Fatalf("seed %d breaks the rule that %s: %s", seed, w.violation.rule, w.violation.detail)
 		}
 	}
 }

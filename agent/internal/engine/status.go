@@ -1,6 +1,7 @@
-package agent
+package engine
 
 import (
+	"cmp"
 	"context"
 	"slices"
 
@@ -37,8 +38,12 @@ type OperationStatus struct {
 	ID       proto.ID
 	Critical bool
 	State    State
-	// WaitsFor completes "waiting for".
+	// WaitsFor is for people, and completes "waiting for".
 	WaitsFor string
+	// NeedsRelease says that what it waits for is Engine.Release.
+	NeedsRelease bool
+	// Withdrawn says that its requester wants no more reports.
+	Withdrawn bool
 }
 
 // Status returns what the engine is doing.
@@ -46,42 +51,41 @@ func (e *Engine) Status() Status {
 	e.mu.Lock()
 	defer e.mu.Unlock()
 	status := Status{Holds: slices.Clone(e.holds), Manual: e.policy.Manual}
-	for _, j := range append(slices.Clone(e.jobs), e.unsentLocked()...) {
-		s := OperationStatus{Number: j.number, Front: j.port.name, Kind: j.kind, ID: j.id, Critical: j.critical}
-		if j.idle() {
-			s.WaitsFor = e.obstacleLocked(j)
+	var ended []*job
+	for _, p := range e.ports {
+		for j := range p.pendingLocked {
+			if j.state == storing || j.state == unsent {
+				ended = append(ended, j)
+			}
 		}
+	}
+	slices.SortFunc(ended, func(a, b *job) int { return cmp.Compare(a.Number, b.Number) })
+	for _, j := range slices.Concat(e.queue, ended) {
+		s := OperationStatus{Number: j.Number, Front: j.Front, Kind: j.traits.Kind, ID: j.ID, Critical: j.critical, Withdrawn: j.Withdrawn}
+		var o obstacle
+		if j.state == queued || j.state == waiting {
+			o = e.obstacleLocked(j)
+		}
+		s.WaitsFor, s.NeedsRelease = o.String(), o.cause == notReleased
 		switch {
-		case j.stage == finished:
-			s.State = Unsent
-		case j.committed: // even before it goes on after a start, nothing holds it back
+		case j.permitted(), j.state == onTrial:
 			s.State = Installing
-		case j.Paused && j.changes:
+		case o.cause == downloadPaused:
 			s.State = Paused
-		case s.WaitsFor != "":
+		case o.cause != noObstacle:
 			s.State = Waiting
-		case j.idle(), j.stage == ready:
-			s.State = Queued
-		case j.stage == downloading:
+		case j.state == fetching:
 			s.State = Downloading
-		default:
+		case j.state == preparing, j.state == finishing, j.state == storing:
 			s.State = Running
+		case j.state == unsent:
+			s.State = Unsent
+		default:
+			s.State = Queued
 		}
 		status.Operations = append(status.Operations, s)
 	}
 	return status
-}
-
-func (e *Engine) unsentLocked() (jobs []*job) {
-	for _, p := range e.ports {
-		for _, entry := range p.outbox {
-			if entry.final {
-				jobs = append(jobs, entry.job)
-			}
-		}
-	}
-	slices.SortFunc(jobs, func(a, b *job) int { return int(a.number - b.number) })
-	return jobs
 }
 
 // Result returns the report of an operation that has ended, without its list.
@@ -90,10 +94,12 @@ func (e *Engine) Result(number int64) *Report {
 	e.mu.Lock()
 	defer e.mu.Unlock()
 	record := e.cfg.Store.RecallNumber(number)
-	for _, j := range e.unsentLocked() {
-		if j.number == number {
-			record = e.loadLocked(j)
-			defer record.Close()
+	for _, p := range e.ports {
+		for j := range p.jobsLocked {
+			if j.Number == number && j.result.Status != "" && (j.state == unsent || j.state == delivered) {
+				record = e.recordLocked(j)
+				record.Close()
+			}
 		}
 	}
 	if record == nil {
@@ -114,17 +120,17 @@ type ModuleSize struct {
 // Sizes asks how large the files of an unfinished operation are.
 func (e *Engine) Sizes(ctx context.Context, number int64) ([]ModuleSize, error) {
 	e.mu.Lock()
-	j := e.jobLocked(number)
+	j := e.findLocked(number)
 	if j == nil {
 		e.mu.Unlock()
 		return nil, ErrUnknown
 	}
-	record := e.loadLocked(j)
+	record := e.recordLocked(j)
 	e.mu.Unlock()
 	defer record.Close()
 
 	var sizes []ModuleSize
-	for _, m := range modules(record.Operation.Groups) {
+	for _, m := range record.Operation.Modules() {
 		if m.File != nil && ctx.Err() == nil {
 			size, err := e.Size(ctx, m.File)
 			sizes = append(sizes, ModuleSize{m.Name, size, err})

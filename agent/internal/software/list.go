@@ -1,12 +1,13 @@
-package agent
+package software
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"io"
 	"time"
 
+	"sm-agent/agent/internal/engine"
+	"sm-agent/internal/text"
 	"sm-agent/plugins"
 	"sm-agent/proto"
 )
@@ -15,7 +16,7 @@ import (
 // directory. Each plugin has timeout to answer.
 func List(ctx context.Context, set *plugins.Set, timeout time.Duration) (*proto.List, error) {
 	return collect(set, func(p plugins.Plugin, add addModule) error {
-		return withTimeout(ctx, timeout, func(ctx context.Context) error {
+		return engine.WithTimeout(ctx, timeout, func(ctx context.Context) error {
 			return p.List(ctx, plugins.Call{Log: io.Discard}, add)
 		})
 	})
@@ -48,33 +49,26 @@ func listError(typ string, err error) error {
 }
 
 // listOf asks one plugin. Unlike a change, a list can be cut short safely.
-func (t *task) listOf(p plugins.Plugin, add addModule) error {
-	return t.callPlugin(t.lists, func(ctx context.Context) error { return p.List(ctx, t.call, add) })
+func (s *session) listOf(ctx context.Context, p plugins.Plugin, add addModule) error {
+	return s.callPlugin(ctx, func(ctx context.Context) error { return p.List(ctx, s.call, add) })
 }
 
-// addList completes a result. A success without its list is a failure, since
-// the requester would go on showing the old one.
-func (t *task) addList(result *proto.Result) error {
-	if t.awaitTurn(t.life) != nil {
-		// Only a failure before any change waits here. The next start reports it by its true reason.
-		t.update(func() { t.abandonLocked(t.job, result.Reason) })
-		return errStopping
-	}
-	t.findPlugins() // the operation may have installed or removed one
-	list, err := collect(t.set, t.listOf)
+// Finish adds the list. A success without it is a failure, since the requester would go on showing the old one.
+func (m *Manager) Finish(ctx context.Context, t *engine.Task, result *proto.Result) error {
+	s := m.newSession(ctx, t)
+	list, err := collect(s.set, func(p plugins.Plugin, add addModule) error { return s.listOf(ctx, p, add) })
 	switch {
-	case errors.Is(err, errStopping):
-		return err
 	case err == nil:
 		result.List = list
-	case t.job.verdict != nil && result.Status == proto.Successful:
-		// A repeat is told what the first was told.
 	case result.Status == proto.Failed:
 		result.Reason += "; also, " + err.Error()
-	case t.job.committed:
+	case t.Changed():
 		*result = proto.Failure("Every change was made, but the agent " + err.Error())
 	default:
-		*result = proto.Failure(capitalise(err.Error()))
+		*result = proto.Failure(text.Capitalise(err.Error()))
+	}
+	if t.Changed() && ctx.Err() == nil && m.Self.Replaced() {
+		t.RestartAgent()
 	}
 	return nil
 }
