@@ -23,7 +23,7 @@ LINT_VERSION := v2.12.2
 LINT_DIR := $(CURDIR)/bin/golangci-lint-$(LINT_VERSION)
 LINT := $(LINT_DIR)/bin/golangci-lint
 
-.PHONY: build fleet dist install test test-systemd soak fuzz demo bench lint nfpm clean
+.PHONY: build fleet dist install test test-systemd soak simulate fuzz demo bench lint nfpm clean
 
 build:
 	scripts/build.sh bin/sm-agent
@@ -80,6 +80,10 @@ test-limits:
 soak:
 	@scripts/need.sh mosquitto curl flock:util-linux mount
 	SOAK_OPERATIONS=$(or $(OPERATIONS),1000) SOAK_SEED=$(or $(SEED),$$(date +%s)) go -C test test -count=1 -timeout 0 -v -run ^TestSoak ./blackbox
+
+# The engine on a disk in memory: see docs/testing.md.
+simulate:
+	go test -count=1 -timeout 0 -v ./agent/internal/simulation $(if $(TRACE),-run TestSimulation -trace) -seed $(SEED) -operations $(or $(OPERATIONS),1000000)
 
 fuzz:
 	scripts/fuzz.sh "$(ONLY)"

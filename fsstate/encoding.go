@@ -15,11 +15,11 @@ import (
 // maxHeader bounds the line of JSON in a record.
 const maxHeader = 4 << 20
 
-// knownFields are those of a header that this release reads. Any other survives a rewrite.
+// knownFields are those of a header that this release reads, beside request and result. Any other survives a rewrite.
 var knownFields = []string{
-	"front", "kind", "phase", "id", "digest", "packet", "session", "checkpoint", "bootId", "done", "resumes", "request",
+	"front", "kind", "phase", "id", "digest", "packet", "session", "checkpoint", "bootId", "done", "resumes",
 	"received", "local", "fetched", "mayDownload", "mayInstall", "paused", "cancelled",
-	"result", "data", "untouched", "incomplete", "repeat", "contextSize", "listSize",
+	"data", "untouched", "incomplete", "repeat", "contextSize", "listSize",
 }
 
 // encode writes the record. request, if it is not nil, is the text of its request.
@@ -126,14 +126,16 @@ func (r *Record) decode(fileSize int64) error {
 	if err != nil {
 		return err
 	}
-	root := jsonx.Root(doc)
+	// The two large fields are taken out, since each look-up passes over all fields.
+	request, result := doc.Get("request"), doc.Get("result")
+	root := jsonx.Root(jsonx.Marshal(func(w *jsonx.Writer) { w.MembersExcept(doc, "request", "result") }))
 	root.Require("front")
 	root.Require("kind")
 	r.Front, r.Phase = unmark(root.String("front")), Phase(unmark(root.String("phase")))
 	r.Digest, r.Packet, r.Session = root.String("digest"), uint16(root.Int("packet")), root.Int("session")
 	r.Control, r.Checkpoint = readControl(root), readCheckpoint(root)
 	r.BootID, r.Done, r.Resumes = root.String("bootId"), int(min(root.Int("done"), 1<<30)), int(min(root.Int("resumes"), 1<<30))
-	if unknown := jsonx.Marshal(func(w *jsonx.Writer) { w.MembersExcept(doc, knownFields...) }); len(unknown) > len("{}") {
+	if unknown := jsonx.Marshal(func(w *jsonx.Writer) { w.MembersExcept(root.Value, knownFields...) }); len(unknown) > len("{}") {
 		r.unknown = unknown
 	}
 	kind, id := proto.Kind(root.String("kind")), root.String("id")
@@ -149,7 +151,6 @@ func (r *Record) decode(fileSize int64) error {
 	}
 
 	// While the id can be read, the requester gets a status, whatever else is lost.
-	request := root.Get("request")
 	if at := bytes.Index(line, request); at > 0 {
 		r.request = io.NewSectionReader(r.file, int64(len(formatLine)+at), int64(len(request)))
 	}
@@ -161,7 +162,7 @@ func (r *Record) decode(fileSize int64) error {
 	}
 	r.Operation.ID = proto.ID(id)
 	if r.Phase == Done {
-		if _, r.Result, err = proto.ParseResponse(root.Get("result")); err != nil {
+		if _, r.Result, err = proto.ParseResponse(result); err != nil {
 			r.Result = proto.Failure("The stored result is damaged: " + err.Error())
 		}
 		r.Result.Data, r.Result.Untouched = bytes.Clone(root.Object("data").Value), root.Bool("untouched")

@@ -42,8 +42,8 @@ type Starter interface {
 type Traits struct {
 	Kind   proto.Kind
 	Access Access
-	// Downloads has a change begin at once, to fetch its files while it is still held
-	// back. Any other change begins only when it may go on to its end.
+	// Downloads allows Task.Fetch. Such a change begins at once, to fetch its files while it
+	// is still held back. Any other change begins only when it may go on to its end.
 	Downloads bool
 	// Software says that a change installs or removes software. It then obeys the device's
 	// timetable and on-busy, and other fronts are told that their list is out of date.

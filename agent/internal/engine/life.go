@@ -64,7 +64,7 @@ func (t *Task) stoppedLocked(err error) bool {
 // finish lets go of the operation's files, and has the handler complete its result.
 func (t *Task) finish(ctx context.Context) (result proto.Result, err error) {
 	j := t.job // its ending and result no longer change
-	if j.ending != repeated && (j.traits.Downloads || t.hasFetched) {
+	if j.ending != repeated && j.traits.Downloads {
 		t.engine.cfg.Fetcher.Release(t.number, j.result.Status == proto.Failed && (j.ending == unchanged || j.ending == interrupted))
 	}
 	result = j.result

@@ -263,9 +263,13 @@ func (e *Engine) retireLocked(j *job) error {
 	return e.cfg.Store.Retire(j.Number, digest, j.unsaved)
 }
 
+// behindLocked reports whether a write has failed, and is to be tried again.
+func (e *Engine) behindLocked() bool { return len(e.unstored) > 0 || e.log != nil && e.log.Behind() }
+
 // retryWritesLocked takes the unstored jobs on, in their order.
 func (e *Engine) retryWritesLocked() {
 	e.retryAt = time.Now().Add(retryPause)
+	e.requestsLocked().Retry()
 	e.unstored = slices.DeleteFunc(e.unstored, func(j *job) bool {
 		switch {
 		case j.state == delivered:

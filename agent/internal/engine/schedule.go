@@ -44,7 +44,7 @@ func (e *Engine) scheduleLocked() {
 	if e.running != nil && !e.isRunningLocked() {
 		return
 	}
-	if len(e.unstored) > 0 && !time.Now().Before(e.retryAt) {
+	if e.behindLocked() && !time.Now().Before(e.retryAt) {
 		e.retryWritesLocked()
 	}
 	var next time.Duration
@@ -54,7 +54,7 @@ func (e *Engine) scheduleLocked() {
 			e.giveTurnLocked(j)
 		}
 	}
-	if len(e.unstored) > 0 {
+	if e.behindLocked() {
 		next = min(cmp.Or(next, retryPause), retryPause)
 	}
 	if next > 0 {
@@ -95,7 +95,10 @@ func (e *Engine) nextLocked() *job {
 // giveTurnLocked starts a task for a job, or gives the device back to the one that it has.
 func (e *Engine) giveTurnLocked(j *job) {
 	t, from := j.task, j.state
-	if t == nil {
+	if from == concluded && !j.needsDevice() && !j.traits.Downloads {
+		e.completeLocked(j, j.result) // a task would have nothing to do
+		return
+	} else if t == nil {
 		t = e.newTaskLocked(j)
 	}
 	if j.needsDevice() {

@@ -34,7 +34,6 @@ type Task struct {
 	log        *fsstate.Log // nil unless it is a change
 	trial      string
 	checkpoint []byte
-	hasFetched bool
 	// changesBefore is Engine.changes as it was when the task began.
 	changesBefore int
 
@@ -101,10 +100,11 @@ func (t *Task) UntilStop(ctx context.Context) (context.Context, context.CancelFu
 // Fetch downloads and verifies a file, and returns its path. The file stays until the
 // operation ends. Other operations may use the device from here until Permit.
 func (t *Task) Fetch(ctx context.Context, d Download) (string, error) {
-	if err := checkOrigin(d.File, t.record.Local); err != nil {
+	if !t.job.traits.Downloads {
+		return "", errors.New("an operation of this kind must not download")
+	} else if err := checkOrigin(d.File, t.record.Local); err != nil {
 		return "", err
 	}
-	t.hasFetched = true
 	t.engine.update(func() {
 		if t.job.state == preparing {
 			t.job.move(fetch)

@@ -45,6 +45,7 @@ type Log struct {
 	partial bool
 	// unwritten follow the entries of the file.
 	unwritten []Entry
+	failure   error            // of the last write
 	sessions  map[string]int64 // by front
 	mirrors   map[string]*mirror
 }
@@ -176,13 +177,25 @@ func (l *Log) Note(e Entry) {
 	l.updateMirror(e.Front)
 }
 
-// Write adds an entry, and stores it. If that fails, it is kept for the next write.
+// Write adds an entry, and stores it. If that fails, it is kept for Retry and for the next write.
 func (l *Log) Write(e Entry) {
 	l.remember(e)
-	if err := l.flush(); err != nil {
-		logx.Warnf("the request log could not be written: %v", err)
+	if l.failure = l.flush(); l.failure != nil {
+		logx.Warnf("the request log could not be written: %v", l.failure)
 	}
 	l.updateMirror(e.Front)
+}
+
+// Behind reports whether a Write has failed, and has not been made up for.
+func (l *Log) Behind() bool { return l.failure != nil }
+
+// Retry makes up for a Write that has failed.
+func (l *Log) Retry() {
+	if l.Behind() {
+		if l.failure = l.flush(); l.failure == nil {
+			l.UpdateMirrors()
+		}
+	}
 }
 
 func (l *Log) remember(e Entry) {

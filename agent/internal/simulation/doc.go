@@ -8,6 +8,8 @@
 //	world_test.go      the device, and the starts and ends of its agent
 //	steps_test.go      what can happen next
 //	fronts_test.go     the requesters
+//	topics_test.go     a requester that clears its topics and uses them again
 //	parts_test.go      plugins, downloads, reboots and self-update
 //	model_test.go      the rules, and their documented exceptions
+//	mutation_test.go   faults put into the engine, which the rules must find
 package simulation

@@ -20,6 +20,9 @@ type front struct {
 	// polls is the fleet: a restart before the install is no reason to fail.
 	polls bool
 	local bool
+	// topics are those of the last front, which has a broker that numbers its packets.
+	topics  [4]*topic
+	packets uint16
 
 	port *agent.Port
 	// sent are its changes, oldest first.
@@ -36,6 +39,7 @@ func newFronts() []*front {
 		{name: "ignoring", broker: true, ignoresBusy: true},
 		{name: "fleet", polls: true},
 		{name: "local", local: true},
+		{name: "topics"},
 	}
 }
 
@@ -56,22 +60,31 @@ const (
 
 func (w *world) submit(r *request, how delivery) {
 	f, failures := r.front, w.disk.Failures()
-	if w.agent.dead() {
-		if how != retained && !f.local {
+	defer func() {
+		if w.agent.dead() && !f.local && how != retained {
 			f.unacknowledged = append(f.unacknowledged, r)
 		}
+	}()
+	if w.agent.dead() {
 		return
 	}
-	busy := w.busy(f)
-	number, err := f.port.Submit(agent.Request{
-		Operation: r.operation(), Local: f.local, IgnoreIfBusy: f.ignoresBusy, Again: how != published, Stale: how == retained,
-	})
-	synctest.Wait() // the model must know the attempt before it hears of its beginning
-	w.note("submit", number, r.String()+" "+[]string{"published", "redelivered", "retained"}[how]+" "+text(err))
-	if w.agent.dead() && !f.local && how != retained {
-		f.unacknowledged = append(f.unacknowledged, r)
+	req := agent.Request{
+		Operation: r.operation(), Local: f.local, IgnoreIfBusy: f.ignoresBusy, Again: how != published, Stale: how == retained && f.broker,
 	}
-	w.submitted(r, number, err, busy, w.disk.Failures() > failures)
+	if r.topic != nil {
+		if req.Operation.ID = f.idOnTopic(r, how); how != retained {
+			req.Packet = r.topic.packet
+		}
+	}
+	a := &attempt{request: r, id: req.Operation.ID, how: how, busy: w.busy(f), failuresBefore: failures}
+	number, err := f.port.Submit(req)
+	synctest.Wait() // the model must know the attempt before it hears of its beginning
+	if w.verbose {
+		w.lines = append(w.lines, r.String())
+	}
+	w.note("submit", number, r.version+" "+[]string{"published", "redelivered", "retained"}[how]+" "+text(err))
+	a.number, r.lastNumber = number, number
+	w.submitted(a, err)
 	w.wait()
 }
 
@@ -128,16 +141,18 @@ func (w *world) progress() bool {
 }
 
 // abandon is a local client that gives up on a list.
-func (w *world) abandon(f *front, number int64) {
-	f.port.Abandon(number)
+func (w *world) abandon(r *request) {
+	r.abandoned = true
+	r.front.port.Abandon(r.lastNumber)
 	w.wait()
+	w.abandoned(r)
 }
 
 func (w *world) cancel(number int64) {
 	err := w.agent.engine.Cancel(number)
 	w.wait()
 	w.note("cancel", number, text(err))
-	w.canceled(number, err)
+	w.cancelled(number, err)
 }
 
 func (w *world) release(number int64) {

@@ -34,20 +34,26 @@ const (
 	obeysRelease    rule = "no install begins without the release that it needs"
 	roomForChanges  rule = "reads never crowd out changes"
 	oneAtATime      rule = "one operation uses the device at a time"
+	runsBeside      rule = "a concurrent kind does not wait for an install"
+	staysSilent     rule = "a withdrawn request gets no more reports"
 	notIgnored      rule = "a request is only ignored as documented"
 )
 
 // exception is a documented case in which a rule does not hold.
 type exception string
 
-// The exceptions. A test checks that the histories come across each.
+// The exceptions. A test checks that the histories come across all but the rare staleIsIgnored.
 const (
 	criticalGoesAhead exception = "a critical update goes ahead, and over the device's timetable"
 	forcedGoesAhead   exception = "a forced update goes ahead, and over the device's timetable"
 	busyIsIgnored     exception = "with on-busy = ignore, an update during another gets no answer"
 	resumeRepeats     exception = "with on-interrupt = resume, the interrupted module is applied again"
+	topicIsReused     exception = "a topic that is cleared and used again holds a new command, whatever its content"
+	staleIsIgnored    exception = "a retained request that the log cannot show to be new is ignored"
 	refusalIsNotFinal exception = "a request that could not be recorded is refused, and may come again"
 )
+
+var exceptions = []exception{criticalGoesAhead, forcedGoesAhead, busyIsIgnored, resumeRepeats, topicIsReused, refusalIsNotFinal}
 
 type violation struct {
 	rule   rule
@@ -79,19 +85,26 @@ type model struct {
 type attempt struct {
 	*request
 	number int64
+	id     proto.ID
+	how    delivery
+	// busy and failuresBefore are as they were when it was submitted.
+	busy           bool
+	failuresBefore int
 	// place is its turn among the changes.
 	place int
 	// refusable says that the disk failed as it was submitted, before the request had an outcome.
 	refusable, refused bool
 	released           bool
-	// canceledIn is the run of the agent in which a cancel was tried, and cancelConfirmed says that it was confirmed.
-	canceledIn      int
+	// cancelledIn is the run of the agent in which a cancel was tried, and cancelConfirmed says that it was confirmed.
+	cancelledIn     int
 	cancelConfirmed bool
 }
 
 // history is what has become of a request.
 type history struct {
-	accepted, abandoned bool
+	accepted, abandoned, silenced bool
+	// firstNumber is that of the operation that was to run it, and lastNumber that of its latest copy.
+	firstNumber, lastNumber int64
 	// troubled says that something has happened for which it may fail.
 	troubled bool
 	begunAs  *attempt
@@ -119,7 +132,7 @@ func (w *world) violate(broken rule, r *request, format string, args ...any) {
 
 func (w *world) excuse(e exception) { w.excused[e]++ }
 
-// trouble gives the open requests that match a reason to fail.
+// troubles gives the open requests that match a reason to fail.
 func (w *world) troubles(match func(*request) bool) {
 	w.open = slices.DeleteFunc(w.open, func(r *request) bool {
 		r.troubled = r.troubled || match(r)
@@ -148,28 +161,58 @@ func (w *world) busy(f *front) bool {
 	})
 }
 
-func (w *world) submitted(r *request, number int64, err error, busy, diskFailed bool) {
+func (w *world) submitted(a *attempt, err error) {
+	r, diskFailed := a.request, w.disk.Failures() > a.failuresBefore
 	switch {
-	case errors.Is(err, agent.ErrBusy) && busy && !r.critical:
+	case errors.Is(err, agent.ErrBusy) && a.busy && !r.critical:
 		w.excuse(busyIsIgnored)
-	case errors.Is(err, agent.ErrDuplicate) && w.attempts[number] != nil && w.attempts[number].request == r:
+	case errors.Is(err, agent.ErrDuplicate) && w.attempts[a.number] != nil && w.attempts[a.number].request == r:
+	case err != nil && a.how == retained && w.changes > fsstate.MaxRecent*10 && (!r.accepted || w.changes-r.age > 500):
+		w.excuse(staleIsIgnored)
 	case err != nil:
 		w.violate(notIgnored, r, "%v", err)
 	default:
 		w.acceptances++
-		w.attempts[number] = &attempt{request: r, number: number, place: w.acceptances, refusable: diskFailed && r.outcome == ""}
+		a.place, a.refusable = w.acceptances, diskFailed && r.outcome == ""
+		if w.attempts[a.number] = a; !r.accepted {
+			r.firstNumber = a.number
+		}
 		r.accepted = r.accepted || !diskFailed && !w.agent.dead()
 		r.troubled = r.troubled || diskFailed || r.schedule.TTL > 0
 		w.open = append(w.open, r)
 	}
+	if r.silenced = false; r.kind == logKind && err == nil && w.inUse && !w.agent.onTrial {
+		w.checkRunsBeside(a)
+	}
 }
 
-func (w *world) abandonList(r *request) {
-	for number := int64(len(w.attempts)) + 1; number > 0 && !r.abandoned; number-- {
-		if a := w.attempts[number]; a != nil && a.request == r {
-			r.abandoned = true
-			w.abandon(r.front, number)
+func (w *world) checkRunsBeside(a *attempt) {
+	status := w.agent.engine.Status().Operations
+	logs := 0
+	for _, op := range status {
+		if op.Kind == logKind {
+			logs++
 		}
+	}
+	i := slices.IndexFunc(status, func(op agent.OperationStatus) bool { return op.Number == a.number })
+	if status[i].State == agent.Queued && logs <= 8 && !w.agent.stopping && (w.current == nil || w.current.kind != proto.KindRestart) {
+		w.violate(runsBeside, a.request, "it is queued")
+	}
+}
+
+func (w *world) abandoned(r *request) {
+	if slices.ContainsFunc(w.agent.engine.Status().Operations, func(op agent.OperationStatus) bool {
+		return op.Number == r.lastNumber && op.State != agent.Unsent
+	}) {
+		w.violate(roomForChanges, r, "it is still there after its client has gone")
+	}
+}
+
+// withdrawn is a cancel, and also an end to the reports. With stored, both last across restarts.
+func (w *world) withdrawn(r *request, stored bool) {
+	r.abandoned, r.troubled, r.silenced = true, true, stored
+	if a := w.attempts[r.firstNumber]; a != nil && a.request == r && r.begunAs == nil {
+		a.cancelledIn, a.cancelConfirmed = w.runs, a.cancelConfirmed || stored
 	}
 }
 
@@ -184,10 +227,10 @@ func (w *world) released(number int64) {
 	}
 }
 
-// canceled takes a cancel that could not be stored as one that holds while the agent runs.
-func (w *world) canceled(number int64, err error) {
+// cancelled takes a cancel that could not be stored as one that holds while the agent runs.
+func (w *world) cancelled(number int64, err error) {
 	if a := w.attempts[number]; !errors.Is(err, agent.ErrTooLate) && !errors.Is(err, agent.ErrUnknown) {
-		a.canceledIn, a.troubled = w.runs, true
+		a.cancelledIn, a.troubled = w.runs, true
 		a.cancelConfirmed = a.cancelConfirmed || err == nil && !w.agent.dead()
 		if a.cancelConfirmed && a.begunAs == a {
 			w.violate(obeysCancel, a.request, "the cancel was confirmed after the install had begun")
@@ -202,7 +245,26 @@ func (w *world) ended() {
 		w.current.resumable = w.policy.Resumes > 0
 	}
 	w.current, w.inUse = nil, false
-	w.troubles(func(r *request) bool { return !r.front.polls || !r.changes() || r.begunAs != nil || w.faults.next != 0 })
+	w.troubles(func(r *request) bool {
+		return !r.front.polls || !r.changes() || r.begunAs != nil || !w.faults.crashedAt.IsZero()
+	})
+}
+
+// started finds a change that got its permission just before the last run ended, and is to resume.
+// It had that when the write was made, whether or not the write was seen to succeed.
+func (w *world) started() {
+	for _, op := range w.agent.engine.Status().Operations {
+		if a := w.attempts[op.Number]; op.State == agent.Installing && a.kind != unknownKind && a.begunAs == nil {
+			if w.disk.Failures() > a.failuresBefore {
+				a.begunAs = a
+			} else {
+				w.begins(beginning{op.Number, w.faults.crashedAt})
+			}
+		}
+	}
+	if !w.agent.dead() {
+		w.faults.crashedAt = time.Time{}
+	}
 }
 
 func (p *process) useDevice() (done func()) {
@@ -228,17 +290,17 @@ func (w *world) begins(b beginning) {
 	if a.begunAs != nil || a.outcome != "" || a.refused {
 		w.violate(runsOnce, a.request, "it begins as operation %d, after it had run or been answered", a.number)
 	}
-	if a.begunAs = a; a.cancelConfirmed || a.canceledIn == w.runs {
+	if a.begunAs = a; a.cancelConfirmed || a.cancelledIn == w.runs {
 		w.violate(obeysCancel, a.request, "it begins")
+	}
+	if a.reusesTopic {
+		w.excuse(topicIsReused)
 	}
 	w.checkPermission(a, b.at)
 	w.checkOrder(a)
 }
 
 func (w *world) checkPermission(a *attempt, now time.Time) {
-	if w.policy.Resumes > 0 && w.runs > 1 && w.faults.next != 0 {
-		return // it may have been permitted just before a crash, and then resumes whatever has happened since
-	}
 	if len(w.holds) > 0 {
 		w.violate(obeysHold, a.request, "it begins under %v", slices.Sorted(maps.Keys(w.holds)))
 	}
@@ -282,7 +344,7 @@ func (w *world) checkOrder(a *attempt) {
 }
 
 // applies is called as a plugin is given a module.
-func (w *world) applies(_ string, c plugins.Change) *request {
+func (w *world) applies(c plugins.Change) *request {
 	if w.current == nil {
 		w.violate(obeysRelease, nil, "%+v is applied with no prepare", c)
 		return new(request)
@@ -327,10 +389,12 @@ func (w *world) reported(report *agent.Report) {
 	switch {
 	case a == nil || a.id != report.Operation.ID:
 		w.violate(oneOutcome, nil, "operation %d is reported as %v", report.Number, report.Operation.ID)
+	case a.silenced:
+		w.violate(staysSilent, a.request, "it is reported as %s", result.Status)
 	case !isFinal(result.Status):
 	case !a.changes():
-		if a.outcome = result.Status; result.Status == proto.Successful && result.List == nil && w.failures == 0 {
-			w.violate(trueSuccess, a.request, "it has no list")
+		if a.outcome = result.Status; result.Status == proto.Successful && result.List == nil && result.Data == nil && w.failures == 0 {
+			w.violate(trueSuccess, a.request, "it has no content")
 		}
 	case a.refusable && a.begunAs != a && result.Status == proto.Failed && strings.Contains(result.Reason, "could not be recorded"):
 		a.refused = true
@@ -383,4 +447,8 @@ func (w *world) finished(records []string) {
 	if records = slices.DeleteFunc(records, func(name string) bool { return strings.HasSuffix(name, ".tmp") }); len(records) > 0 {
 		w.violate(isAnswered, nil, "the records %v are left", records)
 	}
+}
+
+func (v *violation) String() string {
+	return fmt.Sprintf("it breaks the rule that %s: %s", v.rule, v.detail)
 }

@@ -6,6 +6,7 @@ import (
 	"maps"
 	"slices"
 	"strconv"
+	"strings"
 	"time"
 
 	"sm-agent/agent"
@@ -77,7 +78,7 @@ func (w *world) openGate(fail bool) bool {
 	if len(p.gates) == 0 {
 		return false
 	}
-	slices.SortStableFunc(p.gates, func(a, b *gate) int { return slices.Compare([]byte(a.name), []byte(b.name)) })
+	slices.SortStableFunc(p.gates, func(a, b *gate) int { return strings.Compare(a.name, b.name) })
 	i := w.random.IntN(len(p.gates))
 	g := p.gates[i]
 	p.gates = slices.Delete(p.gates, i, i+1)
@@ -146,7 +147,7 @@ func (p plugin) Apply(_ context.Context, _ plugins.Call, c plugins.Change) error
 	if p.typ == plugins.AgentName && installed[c.Name] == c.Version {
 		return nil
 	}
-	r := p.applies(p.typ, c)
+	r := p.applies(c)
 	if err := p.call("apply"); err != nil {
 		return err
 	} else if p.typ == plugins.AgentName {
@@ -162,10 +163,21 @@ func (p plugin) Apply(_ context.Context, _ plugins.Call, c plugins.Change) error
 	return nil
 }
 
+// logHandler is a kind that runs beside an install.
+type logHandler struct{ *process }
+
+func (logHandler) Traits() agent.Traits { return agent.Traits{Kind: logKind, Access: agent.Concurrent} }
+
+func (logHandler) Validate(*proto.Operation) error { return nil }
+
+func (h logHandler) Run(_ context.Context, t *agent.Task) (proto.Result, error) {
+	return proto.Result{Data: []byte(`{"content":""}`)}, h.block("log " + strconv.FormatInt(t.Number(), 10))
+}
+
 type fetcher struct{ *process }
 
 func (f fetcher) Fetch(ctx context.Context, d agent.Download) (string, error) {
-	err := f.block("fetch " + d.File.URL)
+	err := f.block("fetch " + strconv.FormatInt(d.About.Operation, 10))
 	if ctx.Err() != nil {
 		return "", context.Cause(ctx)
 	}
@@ -179,9 +191,7 @@ func (fetcher) Sweep(func(int64) bool)                                {}
 type rebooter struct{ *process }
 
 func (r rebooter) BootID() (string, error) {
-	if r.started {
-		r.changeBegins() // it is a restart's first step
-	}
+	r.changeBegins() // it is a restart's first step
 	return strconv.Itoa(r.device.boots), nil
 }
 
@@ -203,7 +213,7 @@ func (s self) Switch(operation int64) error {
 	if s.dead() {
 		return errDead
 	}
-	s.device.trial, s.device.tried = trialPending, operation
+	s.device.trial, s.device.tried, s.stopping = trialPending, operation, true
 	return nil
 }
 

@@ -22,8 +22,12 @@ func timetable(text string) proto.Timetable {
 	return t
 }
 
-// unknownKind is one that only a later release knows.
-const unknownKind proto.Kind = "calibrate"
+const (
+	// unknownKind is one that only a later release knows.
+	unknownKind proto.Kind = "calibrate"
+	// logKind runs beside an install.
+	logKind proto.Kind = "log/get"
+)
 
 // request is what a requester wants, however often it is sent.
 type request struct {
@@ -35,6 +39,9 @@ type request struct {
 	modules  []module
 	critical bool
 	schedule proto.Schedule
+	// topic is set for a command on one. reusesTopic says that the one before it had the same content.
+	topic       *topic
+	reusesTopic bool
 	// age is how many changes had been requested before it.
 	age int
 	history
@@ -50,7 +57,7 @@ func (r *request) String() string {
 		r.kind, r.id, r.front.name, r.modules, r.urgent(), r.schedule.Trigger, r.schedule.Timetable != nil)
 }
 
-func (r *request) changes() bool { return r.kind != proto.KindList }
+func (r *request) changes() bool { return r.kind != proto.KindList && r.kind != logKind }
 func (r *request) urgent() bool  { return r.critical || r.schedule.Force }
 
 // operation is made anew for each copy, since the engine may change it.

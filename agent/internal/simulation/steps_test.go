@@ -21,6 +21,7 @@ var steps = []step{
 	{2500, false, func(w *world) { w.openGate(w.oneIn(30)) }},
 	{900, false, func(w *world) { w.deliver(pick(w, w.fronts...), w.oneIn(20)) }},
 	{700, false, (*world).publish},
+	{300, false, (*world).useTopic},
 	{60, false, (*world).publishAgain},
 	{60, false, (*world).redeliver},
 	{30, false, func(w *world) { w.reconnect(pick(w, w.fronts...)) }},
@@ -38,7 +39,7 @@ var steps = []step{
 	{4, true, func(w *world) { w.breakWrite(disktest.Crash, 0) }},
 	{2, true, func(w *world) { w.agent.mount.Crash() }},
 	{1, true, func(w *world) { w.agent.stop() }},
-	{1, true, func(w *world) { w.agent.engine.Leave() }},
+	{1, true, (*world).changeSettings},
 	{1, true, (*world).meetLaterRelease},
 }
 
@@ -62,16 +63,18 @@ func (w *world) step() {
 	}
 }
 
+func (w *world) frontWithIDs() *front { return pick(w, w.fronts[:len(w.fronts)-1]...) }
+
 // publish sends a new request, unless so many are waiting that the history would be one long queue.
 func (w *world) publish() {
 	if len(w.agent.engine.Status().Operations) > 8 && !w.oneIn(20) {
 		w.progress()
 		return
 	}
-	f := pick(w, w.fronts...)
+	f := w.frontWithIDs()
 	kind := pick(w, proto.KindUpdate, proto.KindUpdate, proto.KindUpdate, proto.KindSync, proto.KindList)
-	if w.oneIn(40) {
-		kind = proto.KindRestart
+	if w.oneIn(15) {
+		kind = pick(w, proto.KindRestart, logKind, logKind)
 	}
 	r := w.newRequest(f, kind)
 	if f.broker && r.changes() && (f.retained == nil || w.oneIn(60)) {
@@ -79,9 +82,9 @@ func (w *world) publish() {
 	}
 	w.submit(r, published)
 	if f.local && !r.changes() && w.oneIn(2) {
-		w.abandonList(r)
+		w.abandon(r)
 	}
-	if w.oneIn(20_000) {
+	if w.oneIn(10_000) {
 		w.floodWithLists(f)
 	}
 }
@@ -91,7 +94,7 @@ func (w *world) floodWithLists(f *front) {
 	for range agent.MaxQueued + 100 {
 		r := w.newRequest(f, proto.KindList)
 		if w.submit(r, published); f.local {
-			w.abandonList(r)
+			w.abandon(r)
 		}
 	}
 	w.submit(w.newRequest(f, proto.KindUpdate), published)
@@ -111,7 +114,7 @@ func (w *world) earlier(f *front, within int) *request {
 
 // publishAgain is a requester that repeats itself, within the period in which that is a repeat.
 func (w *world) publishAgain() {
-	if r := w.earlier(pick(w, w.fronts...), fsstate.MaxRecent/2); r != nil && w.answeredLately(r) {
+	if r := w.earlier(w.frontWithIDs(), fsstate.MaxRecent/2); r != nil && w.answeredLately(r) {
 		w.submit(r, published)
 	}
 }
@@ -164,6 +167,12 @@ func (w *world) breakWrite(fault disktest.Fault, lasting int) {
 	w.note("disk fault", int64(fault), "")
 }
 
+// changeSettings has the agent restart as soon as it can.
+func (w *world) changeSettings() {
+	w.agent.stopping = true
+	w.agent.engine.Leave()
+}
+
 // finishRestart ends an agent that is on trial, or has asked for a reboot.
 func (w *world) finishRestart() {
 	if w.agent.onTrial || w.agent.rebooting {
@@ -174,13 +183,13 @@ func (w *world) finishRestart() {
 // meetLaterRelease has a later agent record a request of a new kind, before this one returns as the fallback.
 func (w *world) meetLaterRelease() {
 	w.kill(false)
-	r, mount := w.newRequest(pick(w, w.fronts...), unknownKind), w.disk.Mount()
+	r, mount := w.newRequest(w.frontWithIDs(), unknownKind), w.disk.Mount()
 	record := &fsstate.Record{
 		Front: r.front.name, Operation: r.operation(), Phase: pick(w, fsstate.Queued, fsstate.Waiting, fsstate.Restarting), BootID: "earlier",
 	}
 	err := fsstate.OpenOn(durable.Disk{FS: mount}, stateDir).Save(record)
 	w.note("later release", record.Number, text(err))
-	w.attempts[record.Number] = &attempt{request: r, number: record.Number}
+	w.attempts[record.Number] = &attempt{request: r, id: r.id, number: record.Number}
 	r.accepted, r.troubled = err == nil, true
 	w.start()
 }

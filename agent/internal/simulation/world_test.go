@@ -45,7 +45,8 @@ type faults struct {
 	countdown int // writes until next happens
 	next      disktest.Fault
 	lasting   int // how many more writes fail after that one
-	full      bool
+	// crashedAt is when a write ended the last run of the agent, or zero.
+	crashedAt time.Time
 }
 
 // process is one run of the agent.
@@ -60,8 +61,9 @@ type process struct {
 	gatesMu sync.Mutex
 	// beginnings are for the model, once the step has ended.
 	beginnings []beginning
-	started    bool
 	onTrial    bool
+	// stopping says that it has been asked to stop or to restart, and starts nothing new.
+	stopping bool
 	// rebooting says that the device has been asked to restart.
 	rebooting bool
 }
@@ -74,16 +76,18 @@ func newWorld(seed uint64, verbose bool) *world {
 		PluginTimeout: 1000 * time.Hour, RestartTimeout: time.Minute, StopTimeout: 20 * time.Second, WaitLimit: time.Hour,
 		Manual: w.oneIn(8), Timetable: pick(w, nil, mornings), Resumes: pick(w, 0, 0, 2),
 	}
-	w.disk.Inject = w.faults.inject
+	w.disk.Inject = w.inject
 	return w
 }
 
-func (f *faults) inject() disktest.Fault {
-	switch {
+func (w *world) inject() disktest.Fault {
+	switch f := &w.faults; {
 	case f.countdown > 1:
 		f.countdown--
 	case f.countdown == 1:
-		f.countdown = 0
+		if f.countdown = 0; f.next == disktest.Crash {
+			f.crashedAt = w.now()
+		}
 		return f.next
 	case f.lasting > 0:
 		f.lasting--
@@ -117,18 +121,22 @@ func (w *world) start() {
 		Store:   fsstate.OpenOn(durable.Disk{FS: p.mount}, stateDir),
 		Plugins: &plugins.Finder{Dir: "/nonexistent", Builtin: []plugins.Plugin{plugin{p, packages}, plugin{p, slot}, plugin{p, plugins.AgentName}}},
 		Fetcher: fetcher{p}, Rebooter: rebooter{p}, Self: self{p},
-		Clock:   func() (time.Time, bool) { return w.now(), true },
-		Observe: func(proto.Event) {},
-		Policy:  w.policy,
+		Clock:    func() (time.Time, bool) { return w.now(), true },
+		Observe:  func(proto.Event) {},
+		Policy:   w.policy,
+		Handlers: []agent.Handler{logHandler{p}},
 	})
 	for _, f := range w.fronts {
 		f.attach(p.engine)
 	}
 	p.engine.Start()
-	p.started = true
+	w.started()
 
 	ctx, stop := context.WithCancel(context.Background())
-	p.stop = stop
+	p.stop = func() {
+		p.stopping = true
+		stop()
+	}
 	go func() {
 		defer close(p.ended)
 		if p.onTrial {
@@ -210,7 +218,7 @@ func (w *world) run(requests int) {
 // calmDown ends every fault and every reason to wait.
 func (w *world) calmDown() {
 	w.note("calm", 0, "")
-	w.faults = faults{}
+	w.faults.countdown, w.faults.lasting = 0, 0
 	w.disk.SetFull(false)
 	for idle := 0; idle < 12 && w.violation == nil; idle++ {
 		for w.keepRunning(); w.progress() && w.violation == nil; w.keepRunning() {
