@@ -1,13 +1,13 @@
-// Package c8y is the front for Cumulocity, and the mapper that runs it alone.
+// Package c8y is the front for Cumulocity, and the mapper that runs it without an engine.
 //
-//	c8y.go        the link, and what comes in on it
+//	c8y.go        the link, and the messages that it receives
 //	pending.go    which of the cloud's operations is next
-//	talk.go       what is said on a connection, and in which order
-//	status.go     statuses, each pinned on the right operation
+//	connection.go what is sent on a connection, and in which order
+//	status.go     statuses, and how each reaches the right operation
 //	declare.go    supported operations, types and the software list
-//	token.go      the login for the tenant's files
+//	token.go      the credentials for the tenant's files
 //	cert.go       the device's name and certificate
-//	mapper.go     another agent in the engine's place
+//	mapper.go     passing operations to another agent
 package c8y
 
 import (
@@ -56,31 +56,31 @@ type front struct {
 	worker   worker
 	// types returns the software types, and whether software can be managed at all.
 	types func() ([]string, bool)
-	// changed receives when the software has changed behind the cloud's back.
+	// changed receives when another front has changed the software.
 	changed <-chan struct{}
-	stirred mqtt.Signal // there is news under mu
+	wake    mqtt.Signal // raised when a field under mu has changed
 
 	mu      sync.Mutex // guards the fields below, which the link's handler shares
 	pending pending
 	bridges []bridge
-	// epoch counts the times that the way to the cloud has opened anew.
-	epoch   int
-	greeted bool
+	// epoch counts the reconnects, and the times that the bridge has gone up or down.
+	epoch       int
+	initialized bool
 
 	// Only the connection's goroutine uses the rest.
 	declared [2]string // the last 114 and 143
-	listing  proto.ID  // the list that is awaited
-	outdated bool      // whether the cloud needs another
+	listing  proto.ID  // the list operation that is in progress
+	outdated bool      // whether the cloud needs a new list
 	progress
 }
 
-// bridge is a topic on which a bridge tells its state.
+// bridge is a topic on which a bridge publishes its state.
 type bridge struct {
 	topic    string
 	up, down bool
 }
 
-// New makes the front, if the setting c8y turns it on.
+// New returns the front, or nil if the setting c8y is off.
 func New(h *host.Host) (agent.Front, error) {
 	if !built || !h.Settings.C8y.On() {
 		return nil, nil
@@ -105,8 +105,8 @@ func newFront(h *host.Host, clientSuffix string) (*front, *mqtt.Link, error) {
 	if err != nil {
 		return nil, nil, err
 	}
-	f := &front{host: h, settings: &s.C8y, deviceID: id, stirred: mqtt.NewSignal()}
-	// The cloud keeps no session. Whatever is missed is asked for with 500.
+	f := &front{host: h, settings: &s.C8y, deviceID: id, wake: mqtt.NewSignal()}
+	// The cloud keeps no session, so the front asks for missed operations with 500.
 	link := &mqtt.Link{
 		Host: h, Front: name, Service: host.Cumulocity, Broker: s.C8y.Tenant, CleanSession: true, Handle: f.handle, Serve: f.serve,
 	}
@@ -148,68 +148,68 @@ func (f *front) handle(m mqtt.Message) {
 	switch message := string(m.Payload); {
 	case m.Topic == f.prefix+topicToken:
 		f.tokens.receive(message)
-	case m.Topic == f.prefix+topicErrors && strings.HasPrefix(message, "41,100,"): // the device exists, as it should
+	case m.Topic == f.prefix+topicErrors && strings.HasPrefix(message, "41,100,"): // the device already exists
 	case m.Topic == f.prefix+topicErrors:
-		logx.Warnf("%s: the cloud complains: %s", name, text.Cut(message, 200))
+		logx.Warnf("%s: the cloud reports an error: %s", name, text.Cut(message, 200))
 	case m.Topic != f.prefix+topicDown:
-		f.hearBridge(m.Topic, message)
+		f.handleBridgeStatus(m.Topic, message)
 	case m.TooLarge:
-		logx.Errorf("%s: a message is passed over: %v", name, proto.ErrTooLarge)
+		logx.Errorf("%s: a message is ignored: %v", name, proto.ErrTooLarge)
 	case m.Retained:
-		logx.Warnf("%s: a retained message on %s is passed over, since the cloud retains none", name, m.Topic)
+		logx.Warnf("%s: a retained message on %s is ignored, since the cloud retains none", name, m.Topic)
 	default:
-		f.hear(message)
+		f.handleOperations(message)
 	}
 }
 
-func (f *front) hear(message string) {
+func (f *front) handleOperations(message string) {
 	for fields, err := range smartrest.Records(message) {
 		r := smartrest.ParseRequest(fields)
 		if r == nil {
 			continue
 		} else if r.Device != f.deviceID {
-			logx.Infof("%s: an operation for %s is left alone: this device is %q (c8y-device-id)", name, text.Quote(r.Device), f.deviceID)
+			logx.Infof("%s: an operation for %s is ignored: this device is %q (c8y-device-id)", name, text.Quote(r.Device), f.deviceID)
 			continue
 		}
 		if err != nil {
 			r.Invalid = err
 		}
-		f.tell(func() { f.pending.hear(r, time.Now()) })
+		f.update(func() { f.pending.add(r, time.Now()) })
 	}
 }
 
-// hearBridge reads mosquitto's 1 or 0, or the JSON of thin-edge.io's own bridge.
-func (f *front) hearBridge(topic, message string) {
+// handleBridgeStatus reads mosquitto's 1 or 0, or the JSON of thin-edge.io's own bridge.
+func (f *front) handleBridgeStatus(topic, message string) {
 	if doc, err := jsonx.Parse([]byte(message)); err == nil && doc.IsObject() {
 		message = jsonx.Root(doc).String("status")
 	}
 	message = strings.TrimSpace(message)
-	f.tell(func() {
+	f.update(func() {
 		if i := slices.IndexFunc(f.bridges, func(b bridge) bool { return b.topic == topic }); i >= 0 {
-			shut := f.shutLocked()
+			wasDown := f.bridgeDownLocked()
 			f.bridges[i].up, f.bridges[i].down = message == "1" || message == "up", message == "0" || message == "down"
-			if shut != f.shutLocked() {
+			if wasDown != f.bridgeDownLocked() {
 				f.epoch++
 			}
 		}
 	})
 }
 
-// shutLocked is false for a bridge that says nothing.
-func (f *front) shutLocked() (shut bool) {
+// bridgeDownLocked reports whether a bridge is down and none is up. A bridge that has published no state is not down.
+func (f *front) bridgeDownLocked() (wasDown bool) {
 	for _, b := range f.bridges {
 		if b.up {
 			return false
 		}
-		shut = shut || b.down
+		wasDown = wasDown || b.down
 	}
-	return shut
+	return wasDown
 }
 
-// tell changes the shared fields, and has the connection look at them.
-func (f *front) tell(change func()) {
+// update changes the shared fields, and wakes the connection.
+func (f *front) update(change func()) {
 	f.locked(change)
-	f.stirred.Raise()
+	f.wake.Raise()
 }
 
 func (f *front) locked(use func()) {

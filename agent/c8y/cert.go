@@ -30,12 +30,12 @@ func certFiles(s *settings.Settings) (cert, key string) {
 	return cmp.Or(files.Cert, filepath.Join(s.StateDir, "c8y/cert.pem")), cmp.Or(files.Key, filepath.Join(s.StateDir, "c8y/key.pem"))
 }
 
-// deviceID is the setting, or else the certificate's name, or else the device's own.
+// deviceID returns the setting, or else the certificate's common name, or else the device's name.
 func deviceID(h *host.Host) (id string, err error) {
 	s := h.Settings
 	path, _ := certFiles(s)
 	if id = s.C8y.DeviceID; id == "" {
-		id, _ = commonName(path) // if it is needed, each attempt to connect says what is wrong with it
+		id, _ = commonName(path) // each attempt to connect reports a bad certificate
 	}
 	if id == "" && s.C8y.Bridge {
 		id, _ = commonName(bridgeCert) // there may be no thin-edge.io
@@ -103,11 +103,10 @@ func showCert(h *host.Host, asJSON bool) error {
 	return err
 }
 
-// makeCert writes a self-signed P-256 certificate. It never expires, since nobody
-// could come to renew it, and is valid whatever the clock said when it was made.
-// The DER is put together here: x509's encoder would cost more flash than this front.
+// makeCert writes a self-signed P-256 certificate. It never expires, because nobody could renew it, and its start date is fixed,
+// because the clock may be wrong. The DER is encoded here, because x509's encoder is larger than this whole front.
 func makeCert(id, certPath, keyPath string, ownKey bool) error {
-	// A lone key in the agent's own place is what a run that was cut short has left.
+	// A key without a certificate in the default place was left by an interrupted run, and may be replaced.
 	if _, err := os.Lstat(keyPath); err == nil && !ownKey {
 		return fmt.Errorf("%s exists without %s; move it away to make a new pair", keyPath, certPath)
 	}

@@ -14,35 +14,35 @@ import (
 )
 
 // declare sends the supported operations and software types, unless the cloud has them.
-func (t *talk) declare() error {
-	types, manages := t.types()
-	messages := [2]string{fitting("114", t.operations(manages))}
-	if len(types) > 0 && t.settings.List != "116" { // that setting is for a tenant that knows no types
-		messages[1] = fitting("143", types)
+func (c *connection) declare() error {
+	types, manages := c.types()
+	messages := [2]string{lineWithinLimit("114", c.operations(manages))}
+	if len(types) > 0 && c.settings.List != "116" { // that setting is for a tenant that knows no types
+		messages[1] = lineWithinLimit("143", types)
 	}
 	for i, message := range messages {
-		if message != "" && message != t.declared[i] {
-			if err := t.say(message); err != nil {
+		if message != "" && message != c.declared[i] {
+			if err := c.send(message); err != nil {
 				return err
 			}
-			t.declared[i] = message
+			c.declared[i] = message
 		}
 	}
 	return nil
 }
 
-// operations includes those of other software, since 114 replaces them all.
-func (t *talk) operations(manages bool) []string {
-	names := append([]string{smartrest.Restart}, t.settings.Operations...)
+// operations returns the supported operations. It includes those of other software, because 114 replaces them all.
+func (c *connection) operations(manages bool) []string {
+	names := append([]string{smartrest.Restart}, c.settings.Operations...)
 	if manages {
 		names = append(names, smartrest.SoftwareUpdate)
 	}
-	entries, err := os.ReadDir(t.settings.OperationsDir)
+	entries, err := os.ReadDir(c.settings.OperationsDir)
 	if err != nil && !errors.Is(err, os.ErrNotExist) {
 		logx.Warnf("%s: c8y-operations-dir: %v", name, err)
 	}
 	for _, entry := range entries {
-		// A directory is a child device's. A dot marks a template, or an editor's or dpkg's leavings.
+		// A directory belongs to a child device. A dot or tilde marks a template, or a backup by an editor or dpkg.
 		if !entry.IsDir() && !strings.ContainsAny(entry.Name(), ".~") {
 			names = append(names, entry.Name())
 		}
@@ -51,7 +51,7 @@ func (t *talk) operations(manages bool) []string {
 	return slices.Compact(names)
 }
 
-func fitting(template string, names []string) string {
+func lineWithinLimit(template string, names []string) string {
 	line := template
 	for i, n := range names {
 		longer := line + "," + smartrest.Line(n)
@@ -64,48 +64,48 @@ func fitting(template string, names []string) string {
 	return line
 }
 
-func (t *talk) reportList(r *agent.Report) error {
-	if r.Operation.ID != t.listing || r.Result.Status == proto.Executing {
-		return nil // one from an earlier run may be out of date
+func (c *connection) reportList(r *agent.Report) error {
+	if r.Operation.ID != c.listing || r.Result.Status == proto.Executing {
+		return nil // a list from an earlier run may be out of date
 	}
 	if r.Result.Status == proto.Failed {
 		logx.Errorf("%s: the cloud has no current software list: %s", name, r.Result.Reason)
 	}
-	_, err := t.sendList(r.Result.List)
+	_, err := c.sendList(r.Result.List)
 	if err == nil {
-		err = t.declare() // a mapper learns the types from the list
+		err = c.declare() // a mapper learns the types from the list
 	}
 	if err == nil {
-		t.listing = ""
+		c.listing = ""
 	}
 	return err
 }
 
-// sendList returns lack if the list will never get through, and err if the connection has failed.
-func (t *talk) sendList(list *proto.List) (lack, err error) {
+// sendList returns listErr if the list can never be sent, and err if the connection has failed.
+func (c *connection) sendList(list *proto.List) (listErr, err error) {
 	if list == nil {
 		return nil, nil
 	}
 	send := func(message string) error {
-		failure := t.try(message)
-		if !mqtt.IsRefused(failure) {
-			err = failure
+		publishErr := c.publish(message)
+		if !mqtt.IsRefused(publishErr) {
+			err = publishErr
 		}
-		return failure
+		return publishErr
 	}
 	var whole string
-	if t.settings.List != "140" {
-		whole, lack = smartrest.WholeList(list)
+	if c.settings.List != "140" {
+		whole, listErr = smartrest.WholeList(list)
 	}
-	if _, tooLong := errors.AsType[*smartrest.TooLongError](lack); t.settings.List == "140" || tooLong && t.settings.List == "auto" {
-		lack = smartrest.SplitList(list, send)
-	} else if lack == nil {
-		lack = send(whole)
+	if _, tooLong := errors.AsType[*smartrest.TooLongError](listErr); c.settings.List == "140" || tooLong && c.settings.List == "auto" {
+		listErr = smartrest.SplitList(list, send)
+	} else if listErr == nil {
+		listErr = send(whole)
 	}
 	if err != nil {
 		return nil, err
-	} else if lack != nil {
-		logx.Errorf("%s: %v", name, lack)
+	} else if listErr != nil {
+		logx.Errorf("%s: %v", name, listErr)
 	}
-	return lack, nil
+	return listErr, nil
 }

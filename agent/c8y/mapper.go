@@ -27,22 +27,22 @@ func Commands() []host.Command {
 	}
 }
 
-// mapper is a worker that passes operations on to another agent, one at a time.
-// It keeps the operation and its result as the engine would. peer.go is its link to that agent.
+// mapper is a worker that passes operations to another agent, one at a time. It stores the operation
+// and its result as the engine would. peer.go has its link to that agent.
 type mapper struct {
 	front       *front
 	store       *fsstate.Store
 	cloud, link *mqtt.Link
-	// These stir the delivery to the cloud and the link to the agent.
+	// reportable wakes the delivery to the cloud, and sendable wakes the link to the agent.
 	reportable, sendable mqtt.Signal
 
 	mu      sync.Mutex
-	current *fsstate.Record // Queued until the agent has said "executing"
+	current *fsstate.Record // Queued until the agent has sent "executing"
 	// announced is Report.Announced for current: the agent has begun it, and has not gone down since.
 	announced, toAnnounce bool
 	list                  *agent.Report // has no status until it is answered
 	types                 []string
-	// last is the latest outcome, in case the cloud turns out to lack it.
+	// last is the latest result. It is sent again if the cloud still lists the operation.
 	last agent.Report
 	peer
 }
@@ -72,7 +72,7 @@ func newMapper(h *host.Host) (agent.Front, error) {
 		if m.current, err = h.Store.Load(last); err != nil {
 			logx.Errorf("mapper: %v", err)
 		} else {
-			m.runner = jsonx.Root(m.current.Context).String("pid")
+			m.runnerPID = jsonx.Root(m.current.Context).String("pid")
 		}
 	}
 	return m, nil
@@ -85,7 +85,7 @@ func (m *mapper) Run(ctx context.Context) {
 	links.Wait()
 }
 
-// update changes the mapper's state, and has both sides look at it.
+// update changes the mapper's state, and wakes both links.
 func (m *mapper) update(change func()) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
@@ -100,21 +100,21 @@ func (m *mapper) Submit(r agent.Request) (int64, error) {
 		m.update(func() { m.list, m.sendList = &agent.Report{Operation: op}, true })
 		return 0, nil
 	}
-	fault := r.Invalid
-	if fault == nil {
-		fault = op.Validate()
+	rejection := r.Invalid
+	if rejection == nil {
+		rejection = op.Validate()
 	}
-	if fault != nil {
-		fault = errors.New("Invalid request: " + fault.Error())
-	} else if err := m.addLogins(op.Groups); err != nil {
-		fault = errors.New("Nothing was changed: " + err.Error())
+	if rejection != nil {
+		rejection = errors.New("Invalid request: " + rejection.Error())
+	} else if err := m.addCredentials(&op); err != nil {
+		rejection = errors.New("Nothing was changed: " + err.Error())
 	}
 	m.update(func() {
 		m.current, m.announced = &fsstate.Record{Front: name, Phase: fsstate.Queued, Operation: op}, false
 		if op.ID == m.last.Operation.ID {
 			m.finishLocked(m.last.Result)
-		} else if fault != nil {
-			m.finishLocked(proto.Failure(fault.Error()))
+		} else if rejection != nil {
+			m.finishLocked(proto.Failure(rejection.Error()))
 		} else if err := m.store.Save(m.current); err != nil {
 			m.finishLocked(proto.Failure("Nothing was changed, because the operation could not be recorded: " + err.Error()))
 		} else {
@@ -124,28 +124,26 @@ func (m *mapper) Submit(r agent.Request) (int64, error) {
 	return 0, nil
 }
 
-// addLogins is needed because the other agent cannot ask for a token. Nor can it
-// renew one, so each operation gets its own.
-func (m *mapper) addLogins(groups []proto.Group) error {
+// addCredentials puts the tenant's credentials into the request, because the other agent cannot ask for
+// a token. It cannot renew one either, so each operation gets a new token.
+func (m *mapper) addCredentials(op *proto.Operation) error {
 	m.front.tokens.last.Store(nil)
-	for _, g := range groups {
-		for _, module := range g.Modules {
-			file := module.File
-			if file == nil {
-				continue
-			}
-			u, err := url.Parse(file.URL)
-			if err != nil || !strings.HasPrefix(u.Scheme, "http") {
-				return errors.New("the url of " + module.Name + " is not http:// or https://")
-			}
-			login, err := m.front.tokens.credentials(context.Background(), u, false)
-			if bearer, ok := strings.CutPrefix(login, "Bearer "); ok {
-				file.Bearer = bearer
-			} else if tenant := m.front.settings.Tenant; login != "" {
-				file.Username, file.Password = tenant.Username, tenant.Password
-			} else if err != nil {
-				return err
-			}
+	for _, module := range op.Modules() {
+		file := module.File
+		if file == nil {
+			continue
+		}
+		u, err := url.Parse(file.URL)
+		if err != nil || !strings.HasPrefix(u.Scheme, "http") {
+			return errors.New("the url of " + module.Name + " is not http:// or https://")
+		}
+		authorization, err := m.front.tokens.credentials(context.Background(), u, false)
+		if bearer, ok := strings.CutPrefix(authorization, "Bearer "); ok {
+			file.Bearer = bearer
+		} else if tenant := m.front.settings.Tenant; authorization != "" {
+			file.Username, file.Password = tenant.Username, tenant.Password
+		} else if err != nil {
+			return err
 		}
 	}
 	return nil
@@ -183,7 +181,7 @@ func (m *mapper) Deliver(ctx context.Context, send agent.Sender) error {
 	return m.deliver(ctx, send, false)
 }
 
-// deliver, with catchUp, returns once nothing is left to report and the agent is there.
+// deliver sends reports. With catchUp, it returns once none is left and the agent is up.
 func (m *mapper) deliver(ctx context.Context, send agent.Sender, catchUp bool) error {
 	for ctx.Err() == nil {
 		report, present := m.nextReport()

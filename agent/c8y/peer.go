@@ -15,34 +15,32 @@ import (
 )
 
 const (
-	// catchUpTime is how long an agent that has come up gets for its old results,
-	// unless it ends them by declaring its capabilities.
+	// catchUpTime is how long a restarted agent has to send its old results. It ends early when the agent declares its capabilities.
 	catchUpTime = time.Second
-	// patience is how long a request may go without an answer before the agent is probed.
-	patience = 30 * time.Second
-	// longRun is how long an agent that has outlived the mapper is left to finish.
-	longRun = 30 * time.Minute
+	// responseTimeout is how long a request may go without an answer before the agent is probed.
+	responseTimeout = 30 * time.Second
+	// runTimeout is how long an operation may run after a restart of the mapper, before the agent is probed.
+	runTimeout = 30 * time.Minute
 )
 
 // peer is what the mapper knows of the other agent.
 //
-// A request can be lost, with a broker's memory or to a busy agent, and most
-// agents would run one that came twice. So it is never just sent again. The
-// agent is first probed with a dry run and then a list. It answers in order, so
-// once the list is back, a request that has had no answer is lost. Only sm-agent
-// answers the dry run. Its lists pass a waiting update, but it knows a repeat.
+// A request can be lost, when a broker restarts or a busy agent ignores it. Most agents would run a repeated request twice,
+// so the mapper first probes the agent with a dry run and then a list. An agent answers in order, so a request that has no
+// answer when the list arrives is lost. Only sm-agent answers the dry run. Its lists can overtake a waiting update, but it
+// recognizes a repeated request, so sending the request again is safe.
 type peer struct {
 	present      bool
 	pid          string
 	capabilities []string
-	// runner is the pid that had begun the operation of the mapper's last run.
-	runner string
+	// runnerPID is the agent that began the operation which the mapper's last run left unfinished.
+	runnerPID string
 	// upAt is when the agent will count as started, and probeAt when it will be probed. Each may be zero.
 	upAt, probeAt time.Time
 
-	probe        proto.ID
-	knowsRepeats bool
-	restarted    bool // since the current operation was sent
+	probe          proto.ID
+	detectsRepeats bool
+	restarted      bool // since the current operation was sent
 
 	sendCurrent, sendList bool
 }
@@ -62,13 +60,13 @@ func (m *mapper) handle(message mqtt.Message) {
 	m.update(func() {
 		if capability, ok := strings.CutPrefix(message.Topic, proto.TedgeCapabilities); ok {
 			m.capabilities = append(slices.DeleteFunc(m.capabilities, func(c string) bool { return c == capability }), capability)
-			m.runner = ""
+			m.runnerPID = ""
 			started = slices.Contains(m.capabilities, proto.KindList.TedgeCommand()) &&
 				slices.Contains(m.capabilities, proto.KindUpdate.TedgeCommand())
 		} else if strings.HasPrefix(message.Topic, proto.TedgeHealth) {
-			m.hearHealthLocked(message.Payload)
+			m.handleHealthLocked(message.Payload)
 		} else {
-			started = m.hearResponseLocked(message)
+			started = m.handleResponseLocked(message)
 		}
 	})
 	if started {
@@ -76,8 +74,8 @@ func (m *mapper) handle(message mqtt.Message) {
 	}
 }
 
-func (m *mapper) hearHealthLocked(payload []byte) {
-	health, _ := jsonx.Parse(payload) // what is not JSON is not up
+func (m *mapper) handleHealthLocked(payload []byte) {
+	health, _ := jsonx.Parse(payload) // a payload that is not JSON counts as down
 	if pid := "pid " + string(health.Get("pid")); health.Get("status").Text() != "up" {
 		m.present, m.pid, m.upAt, m.announced = false, "", time.Time{}, false
 	} else if pid != m.pid {
@@ -85,22 +83,22 @@ func (m *mapper) hearHealthLocked(payload []byte) {
 	}
 }
 
-// started has the cloud greeted anew, and looks after what the agent may have lost.
+// started is called when the agent has started. It declares the device again, and schedules a probe for a lost request.
 func (m *mapper) started() {
 	m.update(func() {
-		m.front.tell(func() { m.front.greeted = false })
+		m.front.update(func() { m.front.initialized = false })
 		m.present, m.capabilities, m.upAt, m.probeAt, m.list = true, nil, time.Time{}, time.Time{}, nil
 		if m.runningLocked() && !m.sendCurrent {
-			if m.restarted, m.probeAt = true, time.Now(); m.runner != "" && m.runner == m.pid {
-				m.probeAt = m.probeAt.Add(longRun) // only the mapper has restarted, and the broker has kept its messages
+			if m.restarted, m.probeAt = true, time.Now(); m.runnerPID != "" && m.runnerPID == m.pid {
+				m.probeAt = m.probeAt.Add(runTimeout) // only the mapper has restarted, and the broker has kept its messages
 			}
 		}
-		m.runner = ""
+		m.runnerPID = ""
 	})
 }
 
-// hearResponseLocked reports whether an agent has been found that said nothing by itself.
-func (m *mapper) hearResponseLocked(message mqtt.Message) (found bool) {
+// handleResponseLocked reports whether the response comes from an agent that has not announced itself.
+func (m *mapper) handleResponseLocked(message mqtt.Message) (found bool) {
 	id, result, err := proto.ParseResponse(message.Payload)
 	if err != nil {
 		logx.Warnf("mapper: a response on %s: %v", message.Topic, err)
@@ -121,9 +119,9 @@ func (m *mapper) hearResponseLocked(message mqtt.Message) (found bool) {
 		m.noteTypesLocked(result.List)
 	case id != m.probe:
 	case strings.HasSuffix(message.Topic, proto.KindSync.TedgeCommand()):
-		m.knowsRepeats = true
+		m.detectsRepeats = true
 	default:
-		m.concludeLocked()
+		m.finishProbeLocked()
 		return !m.present && m.upAt.IsZero()
 	}
 	return false
@@ -147,7 +145,7 @@ func (m *mapper) noteTypesLocked(list *proto.List) {
 	if list == nil {
 		return
 	}
-	_ = list.Each(func(typ string, _, _ []byte) error { // it is in memory
+	_ = list.Each(func(typ string, _, _ []byte) error { // a list in memory cannot fail
 		if typ != proto.DefaultType && len(m.types) < maxPending && !slices.Contains(m.types, typ) {
 			m.types = append(slices.Clip(m.types), typ)
 		}
@@ -155,11 +153,11 @@ func (m *mapper) noteTypesLocked(list *proto.List) {
 	})
 }
 
-// concludeLocked is called when the probe's list has come.
-func (m *mapper) concludeLocked() {
+// finishProbeLocked is called when the probe's list has arrived.
+func (m *mapper) finishProbeLocked() {
 	switch m.probe = ""; {
 	case !m.runningLocked():
-	case m.knowsRepeats, m.current.Phase == fsstate.Queued:
+	case m.detectsRepeats, m.current.Phase == fsstate.Queued:
 		m.sendCurrent = true
 	case m.restarted:
 		m.finishLocked(proto.Failure("The agent began the operation, and its result was lost"))
@@ -167,7 +165,7 @@ func (m *mapper) concludeLocked() {
 }
 
 func (m *mapper) serve(ctx context.Context, s *mqtt.Session) error {
-	// Anything may have been lost while the broker was away.
+	// Any message may have been lost while the broker was down.
 	m.update(func() { m.probeAt = time.Now().Add(2 * catchUpTime) })
 	defer m.update(func() { m.pid = "" }) // not at the start, when the retained health may already have come
 	err := s.Publish(ctx, mqtt.Outgoing{Topic: proto.TedgeHealthCheck + "/" + m.link.Host.Settings.ServiceName, Body: mqtt.Text("")})
@@ -206,7 +204,7 @@ func (m *mapper) send(ctx context.Context, s *mqtt.Session, op *proto.Operation)
 	return nil
 }
 
-// due returns what is to be sent now, and when to look again.
+// due returns the requests to send now, and when to call it again.
 func (m *mapper) due(now time.Time) (requests []proto.Operation, next time.Time, started bool) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
@@ -214,13 +212,13 @@ func (m *mapper) due(now time.Time) (requests []proto.Operation, next time.Time,
 		return nil, m.upAt, !now.Before(m.upAt)
 	}
 	if m.sendCurrent {
-		// A probe that is under way is ahead of it, and proves nothing about it.
-		requests, m.probe, m.restarted, m.probeAt = append(requests, m.current.Operation), "", false, now.Add(patience)
+		// An earlier probe proves nothing about this request, so its answer is ignored.
+		requests, m.probe, m.restarted, m.probeAt = append(requests, m.current.Operation), "", false, now.Add(responseTimeout)
 	}
 	if !m.probeAt.IsZero() && !now.Before(m.probeAt) {
 		unanswered := m.runningLocked() && m.current.Phase == fsstate.Queued
 		if m.probeAt = (time.Time{}); m.runningLocked() && (unanswered || m.restarted) || !m.present {
-			m.probe, m.knowsRepeats, m.probeAt = newID("probe"), false, now.Add(10*patience)
+			m.probe, m.detectsRepeats, m.probeAt = newID("probe"), false, now.Add(10*responseTimeout)
 			if m.runningLocked() {
 				requests = append(requests, proto.Operation{Kind: proto.KindSync, ID: m.probe, DryRun: true})
 			}

@@ -9,7 +9,7 @@ import (
 )
 
 // play runs a script on a clock of its own. A letter is an operation that is
-// heard, "." is one second, and "!" is a look at what is next. It returns each
+// received, "." is one second, and "!" is a look at what is next. It returns each
 // decision: the operation that is run, "500", or "-".
 func play(script string) string {
 	var p pending
@@ -30,14 +30,14 @@ func play(script string) string {
 			}
 			decisions = append(decisions, decision)
 		default:
-			p.hear(smartrest.ParseRequest([]string{"528", "d", string(step), "1", "", "install"}), now)
+			p.add(smartrest.ParseRequest([]string{"528", "d", string(step), "1", "", "install"}), now)
 		}
 	}
 	return strings.Join(decisions, " ")
 }
 
 func TestWhatIsNext(t *testing.T) {
-	stale, silent := strings.Repeat(".", int(fresh/time.Second)+1), strings.Repeat(".", int(silence/time.Second))
+	stale, silent := strings.Repeat(".", int(maxAge/time.Second)+1), strings.Repeat(".", int(answerTimeout/time.Second))
 	for name, c := range map[string]struct{ script, want string }{
 		"in order, once the cloud is quiet": {"ab! .!!!", "- a b -"},
 		"listed twice":                      {"aa.!! .!", "a 500 -"},

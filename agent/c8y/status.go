@@ -17,24 +17,23 @@ import (
 
 const progressNote = "c8y"
 
-// progress is what is known of the 501 for the operation in flight. That must
-// arrive exactly once: a second would start the next pending operation, and with
-// none the final status finds nothing. A final status may be repeated, because
-// nothing else is executing until it has been acknowledged.
+// progress tracks the 501 of the running operation. The 501 must arrive exactly once: a second would start the
+// next pending operation, and without one the final status matches nothing. A final status may be repeated,
+// because no other operation is executing until it has been acknowledged.
 type progress struct {
-	// fresh was the cloud's oldest at freshAt, which is zero after a reconnect.
-	fresh   proto.ID
-	freshAt time.Time
-	// tried has had a 501 that may not have arrived.
+	// oldestID was the cloud's oldest operation at oldestAt, which is zero after a reconnect.
+	oldestID proto.ID
+	oldestAt time.Time
+	// tried is the operation whose 501 was sent, but may not have arrived.
 	tried proto.ID
-	// executing is past its 501. It is stored.
+	// executing is the operation whose 501 has arrived. It is stored.
 	executing proto.ID
-	// doubled says that its 501 may have been applied to an operation just like it,
-	// too. That one would take every later status, so it gets the same end. It is stored.
+	// doubled means that the 501 may also have started an identical operation. That one would take
+	// every later status, so the final status is sent twice. It is stored.
 	doubled bool
-	// unplaced may still be pending, if the cloud's silence was only slowness.
-	unplaced   proto.ID
-	unplacedAt time.Time
+	// unmatched is an operation that the cloud did not list. It may still be pending, if the cloud was only slow.
+	unmatched   proto.ID
+	unmatchedAt time.Time
 }
 
 func (p *progress) loadProgress(store *fsstate.Store) {
@@ -43,129 +42,127 @@ func (p *progress) loadProgress(store *fsstate.Store) {
 }
 
 // report is an agent.Sender.
-func (t *talk) report(r *agent.Report) error {
+func (c *connection) report(r *agent.Report) error {
 	op, result := &r.Operation, r.Result
 	if op.Kind == proto.KindList {
-		return t.reportList(r)
+		return c.reportList(r)
 	}
-	interrupted := t.executing == op.ID && !r.Announced && result.Status == proto.Failed
-	if err := t.announce(op, result.Status == proto.Executing); err != nil || result.Status == proto.Executing {
+	interrupted := c.executing == op.ID && !r.Announced && result.Status == proto.Failed
+	if err := c.announce(op, result.Status == proto.Executing); err != nil || result.Status == proto.Executing {
 		return err
 	}
 	if !interrupted {
-		lack, err := t.sendList(result.List)
+		listErr, err := c.sendList(result.List)
 		if err != nil {
 			return err
-		} else if lack != nil { // or the cloud would show a success beside the old list
+		} else if listErr != nil { // otherwise the cloud would show a success beside the old list
 			outcome := "Every change was made, but "
 			if result.Status == proto.Failed {
 				outcome = text.Cut(result.Reason, 300) + "; also, "
 			}
-			result = proto.Failure(outcome + lack.Error())
+			result = proto.Failure(outcome + listErr.Error())
 		}
 	}
-	// A status that was dropped would leave its operation executing, to take that of the next.
-	final := func(r *proto.Result) mqtt.Outgoing { return t.upstream(smartrest.Status(op.Kind, r)) }
-	err := t.session.PublishResult(t.ctx, &result, final)
-	if err == nil && t.doubled {
-		err = t.session.PublishResult(t.ctx, &result, final)
+	// The final status must not be dropped: its operation would stay executing, and take the next operation's status.
+	final := func(r *proto.Result) mqtt.Outgoing { return c.upstream(smartrest.Status(op.Kind, r)) }
+	err := c.session.PublishResult(c.ctx, &result, final)
+	if err == nil && c.doubled {
+		err = c.session.PublishResult(c.ctx, &result, final)
 	}
 	if err != nil {
 		return err
 	}
-	t.locked(func() { t.pending.finish(digestIn(op.ID), time.Now()) })
-	t.unplacedAt = time.Now()
+	c.locked(func() { c.pending.finish(digestIn(op.ID), time.Now()) })
+	c.unmatchedAt = time.Now()
 	if interrupted {
-		_, err = t.sendList(result.List)
-	} else if t.declared[0] != "" {
-		err = t.declare() // the update may have brought a plugin or an operation
+		_, err = c.sendList(result.List)
+	} else if c.declared[0] != "" {
+		err = c.declare() // the update may have brought a plugin or an operation
 	}
-	t.outdated = t.outdated || err != nil
-	return nil // the status is out, and the next message will meet the same error
+	c.outdated = c.outdated || err != nil
+	return nil // the status is sent, and the next message will get the same error
 }
 
-// announce sees to it that the cloud has the operation as executing. first says
-// that no earlier run of the agent can have sent its 501.
-func (t *talk) announce(op *proto.Operation, first bool) error {
-	if t.executing == op.ID {
+// announce makes sure that the operation is executing in the cloud. first means that no earlier run of the agent can have sent its 501.
+func (c *connection) announce(op *proto.Operation, first bool) error {
+	if c.executing == op.ID {
 		return nil
 	}
-	untried := (first || t.fresh == op.ID) && t.tried != op.ID
-	send := untried && t.fresh == op.ID && time.Since(t.freshAt) < fresh
+	untried := (first || c.oldestID == op.ID) && c.tried != op.ID
+	send := untried && c.oldestID == op.ID && time.Since(c.oldestAt) < maxAge
 	if !send {
 		digest := digestIn(op.ID)
-		next, err := t.probe(op.Kind, digest)
+		next, err := c.probe(op.Kind, digest)
 		if err != nil {
 			return err
 		}
 		if send = next == digest || next == "" && untried; next == "" && !send {
-			t.unplaced = op.ID
+			c.unmatched = op.ID
 		}
 	}
 	if send {
-		t.tried = op.ID
-		if err := t.say(smartrest.Status(op.Kind, &proto.Result{Status: proto.Executing})); err != nil {
+		c.tried = op.ID
+		if err := c.send(smartrest.Status(op.Kind, &proto.Result{Status: proto.Executing})); err != nil {
 			return err
 		}
 	}
-	t.executing, t.doubled = op.ID, send && !untried
+	c.executing, c.doubled = op.ID, send && !untried
 	note := jsonx.Marshal(func(w *jsonx.Writer) {
 		w.String("executing", string(op.ID))
-		w.OptBool("doubled", t.doubled)
+		w.OptBool("doubled", c.doubled)
 	})
-	if err := t.host.Store.SaveNote(progressNote, note); err != nil {
+	if err := c.host.Store.SaveNote(progressNote, note); err != nil {
 		logx.Warnf("%s: %v", name, err) // after a restart the cloud is asked instead
 	}
 	return nil
 }
 
 // probe asks the cloud which operation of a kind a 501 would now be applied to.
-func (t *talk) probe(kind proto.Kind, digest string) (next string, err error) {
-	t.locked(func() { t.pending.finish(digest, time.Now()) }) // so that ask forgets it, and it is heard
-	defer t.locked(func() {
-		t.pending.take(digest)
-		t.pending.queue, t.pending.earlier, t.asking = nil, nil, true
+func (c *connection) probe(kind proto.Kind, digest string) (next string, err error) {
+	c.locked(func() { c.pending.finish(digest, time.Now()) }) // so that ask forgets it, and the answer can list it
+	defer c.locked(func() {
+		c.pending.take(digest)
+		c.pending.queue, c.pending.earlier, c.mustAsk = nil, nil, true
 	})
-	if err := t.ask(); err != nil {
+	if err := c.ask(); err != nil {
 		return "", err
 	}
 	for began := time.Now(); ; {
-		wait := silence - time.Since(began)
-		t.locked(func() {
-			if next = oldest(t.pending.queue, kind); next != "" {
-				wait = t.pending.unsettled(time.Now())
+		wait := answerTimeout - time.Since(began)
+		c.locked(func() {
+			if next = oldest(c.pending.queue, kind); next != "" {
+				wait = c.pending.quietWait(time.Now())
 			}
 		})
 		if wait <= 0 {
-			return next, t.stillOpen()
+			return next, c.checkEpoch()
 		}
 		select {
 		case <-time.After(wait):
-		case <-t.stirred:
-		case <-t.ctx.Done():
-			return "", context.Cause(t.ctx)
+		case <-c.wake:
+		case <-c.ctx.Done():
+			return "", context.Cause(c.ctx)
 		}
 	}
 }
 
-// failSwept is for operations that have left the cloud's queue by themselves. A
-// bridge that repeats a 501 starts one, and it would take every later status. If a
-// user has cancelled it instead, nothing is executing, and this has no effect.
-func (t *talk) failSwept(kinds []proto.Kind) (err error) {
-	swept := proto.Failure("The operation was not run: the bridge repeated a status of the one before it. Create it again")
+// failVanished fails operations that have left the cloud's queue without being run. A bridge that repeats a 501 starts such an
+// operation, which would then take every later status. If a user has cancelled it instead, the status has no effect.
+func (c *connection) failVanished(kinds []proto.Kind) (err error) {
+	result := proto.Failure("The operation was not run: the bridge repeated a status of the one before it. Create it again")
 	for _, kind := range kinds {
-		if t.settings.Bridge && err == nil {
-			err = t.say(smartrest.Status(kind, &swept))
+		if c.settings.Bridge && err == nil {
+			err = c.send(smartrest.Status(kind, &result))
 		}
 	}
 	return err
 }
 
-// stillOpen fails if the bridge has gone down meanwhile, which makes its silence mean nothing.
-func (t *talk) stillOpen() (err error) {
-	t.locked(func() {
-		if t.epoch != t.seen {
-			err = errors.Join(errNews, t.ctx.Err())
+// checkEpoch fails if the bridge has gone down meanwhile, because a missing answer then proves nothing.
+func (c *connection) checkEpoch() (err error) {
+	c.locked(func() {
+		if c.epoch != c.seenEpoch {
+			err = errors.Join(errWake, c.ctx.Err())
 		}
 	})
 	return err

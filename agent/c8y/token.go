@@ -20,7 +20,7 @@ import (
 const (
 	// tokenLife is how long a token is used. A tenant may give it as little as five minutes.
 	tokenLife = 2 * time.Minute
-	// A bridge carries tokens at QoS 0, so one that does not come in tokenRetry is asked for again.
+	// A bridge carries tokens at QoS 0, so the request is repeated after tokenRetry.
 	tokenWait, tokenRetry = 20 * time.Second, 5 * time.Second
 	// binaries is where a tenant keeps its files.
 	binaries = "/inventory/binaries/"
@@ -91,7 +91,7 @@ func issuedFor(bearer, hostname string) bool {
 	if len(parts) != 3 {
 		return false
 	}
-	text, _ := base64.RawURLEncoding.DecodeString(strings.TrimRight(parts[1], "=")) // then it is not JSON
+	text, _ := base64.RawURLEncoding.DecodeString(strings.TrimRight(parts[1], "=")) // Parse reports bad input
 	claims, err := jsonx.Parse(text)
 	if err != nil {
 		return false
@@ -115,7 +115,7 @@ func (t *tokens) get(ctx context.Context, renew bool) (string, error) {
 	defer cancel()
 	for asked := (time.Time{}); t.last.Load() == old; {
 		if time.Since(asked) >= tokenRetry {
-			// Not under ctx: to cut a publish short would end the connection.
+			// This does not use ctx, because a cancelled publish ends the connection.
 			if err := session.Publish(context.Background(), mqtt.Outgoing{Topic: t.topic, Body: mqtt.Text("")}); err != nil {
 				return "", err
 			}

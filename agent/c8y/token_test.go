@@ -24,8 +24,8 @@ func TestWhoGetsTheToken(t *testing.T) {
 		tokens.init(&settings.C8y{Tenant: settings.Broker{URL: "tls://mqtt.cloud.example:8883"}}, "")
 		tokens.receive("71,head." + claims + ".signature")
 		u, _ := url.Parse(address)
-		if login, err := tokens.credentials(context.Background(), u, false); err != nil || (login != "") != want {
-			t.Errorf("%s: got %q, %v", address, login, err)
+		if authorization, err := tokens.credentials(context.Background(), u, false); err != nil || (authorization != "") != want {
+			t.Errorf("%s: got %q, %v", address, authorization, err)
 		}
 	}
 }

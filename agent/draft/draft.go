@@ -35,35 +35,35 @@ type front struct {
 	host *host.Host
 	port *agent.Port
 
-	// Only serve uses these. pushed says that this run has asked for its first
-	// list, and announced is the last update for which it made up an "executing".
+	// Only serve uses these. pushed means that this run has asked for its first list. announced is
+	// the last update for which the front added an "executing" of its own.
 	pushed    bool
 	announced int64
-	// unsent says that the link was lost over a list. That is sent again unchanged,
-	// which is how the link notices that the broker will never take it.
+	// unsent means that the connection was lost while a list was being sent. The list is sent again
+	// unchanged, so that the link can detect that the broker refuses it.
 	unsent bool
 
 	mu sync.Mutex // guards the fields below
-	// concluded is the last update whose final status the mapper may have.
-	concluded proto.ID
-	// listID is that of the last list, and answer receives the answer to it.
+	// lastFinished is the last update whose final status the mapper may have.
+	lastFinished proto.ID
+	// listID is the id of the last list, and answer receives the mapper's answer to it.
 	listID int64
 	answer chan proto.Result
 }
 
-// New makes the front, if the dialect draft is on and there is a broker.
+// New returns the front, or nil unless the dialect draft is on and there is a broker.
 func New(h *host.Host) (agent.Front, error) {
 	if !built || !slices.Contains(h.Settings.Fronts(), name) {
 		return nil, nil
 	}
-	// The ids start anywhere, or a late answer to an earlier run could be taken for this one's.
+	// The list ids start at a random number, so that a late answer to an earlier run matches no list of this run.
 	f := &front{host: h, port: h.Engine.Port(name), listID: rand.Int64N(1 << 30)}
 	f.port.KeepOrder()
 	engine.MirrorTo(f.port, requestlog.DraftNote{})
 	link := &mqtt.Link{
 		Host: h, Front: name, Service: host.Broker, Broker: h.Settings.Broker,
 		Handle: f.handle, SessionLost: f.port.NewSession, Serve: f.serve,
-		Filters: []string{requests, listStatuses}, Echoes: []string{lists, statuses},
+		Filters: []string{requests, listStatuses}, EchoTopics: []string{lists, statuses},
 	}
 	link.Broker.ClientID += "-" + name
 	return link, nil
@@ -79,8 +79,8 @@ func (f *front) handle(m mqtt.Message) {
 	}
 }
 
-// handleRequest makes up an id, RANDOM-SUM. The same text may be a retry that is meant
-// to run, so only the packet tells a redelivery from that.
+// handleRequest gives the request an id, RANDOM-SUM. The same text may be a retry
+// that must run, so only the packet id shows a redelivery.
 func (f *front) handleRequest(m *mqtt.Message) {
 	sum := sha256.Sum256(m.Payload)
 	suffix := fmt.Sprintf("-%x", sum[:6])
@@ -93,16 +93,16 @@ func (f *front) handleRequest(m *mqtt.Message) {
 			last = s
 		}
 	}
-	op, asked, invalid := proto.ParseDraftUpdate(m.Payload)
+	op, requested, invalid := proto.ParseDraftUpdate(m.Payload)
 	if op.ID = proto.TextID(fmt.Sprint(rand.Int64N(1<<40), suffix)); m.TooLarge {
 		invalid = proto.ErrTooLarge
 	}
 	f.mu.Lock()
-	if last.Pending && last.ID != f.concluded && strings.HasSuffix(last.ID.Text(), suffix) && invalid == nil {
-		op.ID = last.ID // the engine takes it for a duplicate
+	if last.Pending && last.ID != f.lastFinished && strings.HasSuffix(last.ID.Text(), suffix) && invalid == nil {
+		op.ID = last.ID // the engine treats it as a duplicate
 	}
 	f.mu.Unlock()
-	request := agent.Request{Operation: op, Invalid: invalid, Context: asked, Packet: m.Packet, Again: m.Retained, Stale: m.Retained}
+	request := agent.Request{Operation: op, Invalid: invalid, Context: requested, Packet: m.Packet, Again: m.Retained, Stale: m.Retained}
 	if _, err := f.port.Submit(request); err != nil {
 		logx.Warnf("%s: %v is ignored: %v", name, &op, err)
 	}
@@ -127,7 +127,7 @@ func (f *front) handleListStatus(m *mqtt.Message) {
 	}
 }
 
-// serve reports what an earlier run left, and then pushes the list.
+// serve sends the results of an earlier run, and then pushes the list.
 func (f *front) serve(ctx context.Context, s *mqtt.Session) error {
 	send := func(ctx context.Context, r *agent.Report) error { return f.send(ctx, s, r) }
 	if err := f.port.CatchUp(ctx, send); err != nil {
@@ -160,7 +160,7 @@ func (f *front) askForList() {
 
 func (f *front) send(ctx context.Context, s *mqtt.Session, r *agent.Report) error {
 	// An update that was interrupted behind another never had its "executing".
-	behind := f.concluded != "" && f.concluded != r.Operation.ID
+	behind := f.lastFinished != "" && f.lastFinished != r.Operation.ID
 	switch {
 	case r.Operation.Kind == proto.KindList:
 		return f.push(ctx, s, r.Result.List)
@@ -172,11 +172,11 @@ func (f *front) send(ctx context.Context, s *mqtt.Session, r *agent.Report) erro
 		}
 		f.announced = r.Number
 	}
-	result, asked := r.Result, r.Context
-	known := result.Status == proto.Successful || len(result.Failures) > 0 // what became of each module
+	result, requested := r.Result, r.Context
+	known := result.Status == proto.Successful || len(result.Failures) > 0 // whether each module's result is known
 	// An interrupted update fails at once, and the list of the start follows it.
 	if result.List != nil && !r.Interrupted {
-		problem, err := f.offer(ctx, s, result.List)
+		problem, err := f.sendListAndWait(ctx, s, result.List)
 		switch {
 		case err != nil:
 			return err
@@ -187,20 +187,20 @@ func (f *front) send(ctx context.Context, s *mqtt.Session, r *agent.Report) erro
 		}
 	}
 	if !known || result.Status == proto.Successful {
-		asked = nil
+		requested = nil
 	}
 	f.mu.Lock()
-	f.concluded = r.Operation.ID
+	f.lastFinished = r.Operation.ID
 	f.mu.Unlock()
-	return sendStatus(ctx, s, &result, asked)
+	return sendStatus(ctx, s, &result, requested)
 }
 
-func sendStatus(ctx context.Context, s *mqtt.Session, whole *proto.Result, asked []byte) error {
+func sendStatus(ctx context.Context, s *mqtt.Session, whole *proto.Result, requested []byte) error {
 	return s.PublishResult(ctx, whole, func(result *proto.Result) mqtt.Outgoing {
 		if result != whole {
-			asked = nil // the details are what did not fit
+			requested = nil // the details are what did not fit
 		}
-		return mqtt.Outgoing{Topic: statuses, Body: func(w io.Writer) error { return proto.WriteDraftStatus(w, result, asked) }}
+		return mqtt.Outgoing{Topic: statuses, Body: func(w io.Writer) error { return proto.WriteDraftStatus(w, result, requested) }}
 	})
 }
 
@@ -217,8 +217,8 @@ func (f *front) push(ctx context.Context, s *mqtt.Session, list *proto.List) err
 	return err
 }
 
-// offer sends a list, and waits for the mapper. problem says why that does not have it.
-func (f *front) offer(ctx context.Context, s *mqtt.Session, list *proto.List) (problem string, err error) {
+// sendListAndWait sends a list, and waits for the mapper's answer. problem says why the mapper does not have the list.
+func (f *front) sendListAndWait(ctx context.Context, s *mqtt.Session, list *proto.List) (problem string, err error) {
 	answer, err := f.publishList(ctx, s, list)
 	if mqtt.IsRefused(err) {
 		return "the software list was not sent, because " + err.Error(), nil

@@ -15,39 +15,39 @@ import (
 	"sm-agent/proto/ddi"
 )
 
-// held is an action that the engine has.
-type held struct {
+// activeAction is an action that the engine has.
+type activeAction struct {
 	*agent.OperationStatus
 	key
-	// postponed says that the server is to be asked again between its download and its install.
+	// postponed means that the server must be asked again between the download and the install.
 	postponed bool
 }
 
-// holding returns the actions whose result the server is yet to get.
-func (t *talk) holding() (all []held) {
-	for _, op := range t.host.Engine.Status().Operations {
-		if op.Front == name && !op.Withdrawn && (t.closed == nil || t.closed.id != op.ID) {
+// activeActions returns the actions whose result the server does not have yet.
+func (s *session) activeActions() (all []activeAction) {
+	for _, op := range s.host.Engine.Status().Operations {
+		if op.Front == name && !op.Withdrawn && (s.closed == nil || s.closed.id != op.ID) {
 			k, postponed := keyOf(op.ID)
-			all = append(all, held{&op, k, postponed})
+			all = append(all, activeAction{&op, k, postponed})
 		}
 	}
 	return all
 }
 
-// find returns nil for an operation of which the server is to hear no more.
-func (t *talk) find(id proto.ID) *held {
-	for _, h := range t.holding() {
-		if h.ID == id {
-			return &h
+// find returns nil for an operation that needs no more feedback.
+func (s *session) find(id proto.ID) *activeAction {
+	for _, a := range s.activeActions() {
+		if a.ID == id {
+			return &a
 		}
 	}
 	return nil
 }
 
 // awaitsServer reports whether an action has its files, and the server has not been asked about it since.
-func (t *talk) awaitsServer() bool {
-	for _, h := range t.holding() {
-		if h.postponed && h.NeedsRelease && t.postponed != string(h.id(string(ddi.Downloaded))) {
+func (s *session) awaitsServer() bool {
+	for _, a := range s.activeActions() {
+		if a.postponed && a.NeedsRelease && s.lastPostponed != string(a.id(string(ddi.Downloaded))) {
 			return true
 		}
 	}
@@ -55,33 +55,33 @@ func (t *talk) awaitsServer() bool {
 }
 
 // act does what the last poll's answer asks for.
-func (t *talk) act(ctx context.Context) error {
-	var refused error
-	if t.undecided = t.base.Cancel != 0; t.base.WantsAttributes || !t.introduced {
-		refused = t.send(ctx, http.MethodPut, t.at("/configData"), ddi.MarshalAttributes(t.host.Version, arch))
-		if unacceptable(refused) {
-			logx.Warnf("%s: the attributes are refused: %v", name, refused)
-			refused = nil
+func (s *session) act(ctx context.Context) error {
+	var attributesErr error
+	if s.cancelPending = s.base.Cancel != 0; s.base.WantsAttributes || !s.attributesSent {
+		attributesErr = s.send(ctx, http.MethodPut, s.deviceURL("/configData"), ddi.MarshalAttributes(s.host.Version, arch))
+		if unacceptable(attributesErr) {
+			logx.Warnf("%s: the attributes are refused: %v", name, attributesErr)
+			attributesErr = nil
 		}
-		if t.introduced = refused == nil; overloaded(refused) {
-			return refused
+		if s.attributesSent = attributesErr == nil; overloaded(attributesErr) {
+			return attributesErr
 		}
 	}
-	if t.base.Cancel != 0 {
-		return cmp.Or(t.cancel(ctx, t.base.Cancel), refused)
-	} else if refused != nil && t.base.WantsAttributes {
-		return refused // the server may choose a file by them
+	if s.base.Cancel != 0 {
+		return cmp.Or(s.cancel(ctx, s.base.Cancel), attributesErr)
+	} else if attributesErr != nil && s.base.WantsAttributes {
+		return attributesErr // the server may need the attributes to choose a file
 	}
-	err := t.dropAbandoned(ctx)
-	if err == nil && t.base.Deployment != 0 {
-		err = t.deploy(ctx, t.base.Deployment)
+	err := s.dropAbandoned(ctx)
+	if err == nil && s.base.Deployment != 0 {
+		err = s.deploy(ctx, s.base.Deployment)
 	}
-	return cmp.Or(err, refused)
+	return cmp.Or(err, attributesErr)
 }
 
 // fetch returns nil if the server no longer has the action.
-func (t *talk) fetch(ctx context.Context, action int64) (*ddi.Deployment, error) {
-	_, body, err := t.call(ctx, request{method: http.MethodGet, url: t.at(fmt.Sprintf("/deploymentBase/%d", action))})
+func (s *session) fetch(ctx context.Context, action int64) (*ddi.Deployment, error) {
+	_, body, err := s.call(ctx, request{method: http.MethodGet, url: s.deviceURL(fmt.Sprintf("/deploymentBase/%d", action))})
 	switch {
 	case gone(err):
 		return nil, nil
@@ -92,127 +92,126 @@ func (t *talk) fetch(ctx context.Context, action int64) (*ddi.Deployment, error)
 	}
 	d, err := ddi.ParseDeployment(body)
 	if err != nil {
-		return nil, t.invalidResponse(err)
+		return nil, s.invalidResponse(err)
 	}
 	return d, nil
 }
 
-func (t *talk) deploy(ctx context.Context, action int64) error {
-	d, err := t.fetch(ctx, action)
+func (s *session) deploy(ctx context.Context, action int64) error {
+	d, err := s.fetch(ctx, action)
 	if d == nil {
 		return err
 	}
-	return t.take(ctx, key{action, d.Content}, d)
+	return s.submit(ctx, key{action, d.Content}, d)
 }
 
-// take hands an action to the engine, unless that has it or has had it.
-func (t *talk) take(ctx context.Context, k key, d *ddi.Deployment) error {
-	for _, h := range t.holding() {
-		if h.key == k {
-			return t.follow(ctx, h, d)
-		} else if h.action == k.action {
-			t.withdraw(h, "now has other content")
+// submit gives an action to the engine, unless the engine has it or has run it.
+func (s *session) submit(ctx context.Context, k key, d *ddi.Deployment) error {
+	for _, a := range s.activeActions() {
+		if a.key == k {
+			return s.releaseIfAllowed(ctx, a, d)
+		} else if a.action == k.action {
+			s.withdraw(a, "now has other content")
 		}
 	}
-	if r := t.earlierResult(func(other key) bool { return other == k }); r != nil {
+	if r := s.earlierResult(func(other key) bool { return other == k }); r != nil {
 		logx.Infof("%s: action %d has been run before: it is answered, and not run again", name, k.action)
-		return t.close(ctx, k.action, ddi.Closing(r))
+		return s.close(ctx, k.action, ddi.Closing(r))
 	}
 	if d.Operation.ID = k.id(""); d.Invalid == nil && d.SkipDownload {
-		return t.postpone(ctx, k, ddi.Scheduled, "Waiting for the server to allow the download")
+		return s.postpone(ctx, k, ddi.Scheduled, "Waiting for the server to allow the download")
 	} else if d.SkipUpdate || d.Windowed { // the window may close during the download
-		// It may be withdrawn and come again, which the engine must not take for a repeat.
-		d.Operation.ID, d.Operation.Schedule.Trigger, t.postponed = k.id(":"+rand.Text()[:6]), true, ""
+		// The action may be withdrawn and come again. A random suffix keeps the engine from treating that as a repeat.
+		d.Operation.ID, d.Operation.Schedule.Trigger, s.lastPostponed = k.id(":"+rand.Text()[:6]), true, ""
 	}
-	_, err := t.port.Submit(agent.Request{Operation: d.Operation, Invalid: d.Invalid})
+	_, err := s.port.Submit(agent.Request{Operation: d.Operation, Invalid: d.Invalid})
 	if err == nil {
-		t.rushes = 0
+		s.fastPolls = 0
 	}
 	return err
 }
 
-// follow lets a postponed action install, if its files are there and the server now allows it.
-func (t *talk) follow(ctx context.Context, h held, d *ddi.Deployment) error {
+// releaseIfAllowed lets a postponed action install, if its files are downloaded and the server now allows it.
+func (s *session) releaseIfAllowed(ctx context.Context, a activeAction, d *ddi.Deployment) error {
 	switch {
-	case !h.postponed || !h.NeedsRelease:
+	case !a.postponed || !a.NeedsRelease:
 		return nil
-	case d.SkipUpdate || t.host.Engine.Status().Manual: // in manual mode the release is the controller's
-		return t.postpone(ctx, h.key, ddi.Downloaded, "Downloaded, and waiting for leave to install")
+	case d.SkipUpdate || s.host.Engine.Status().Manual: // in manual mode only the controller releases it
+		return s.postpone(ctx, a.key, ddi.Downloaded, "Downloaded, and waiting for permission to install")
 	}
-	return t.host.Engine.Release(h.Number)
+	return s.host.Engine.Release(a.Number)
 }
 
-// postpone says once how far an action has come that is held back.
-func (t *talk) postpone(ctx context.Context, k key, execution ddi.Execution, detail string) error {
-	said := string(k.id(string(execution)))
-	if said == t.postponed {
+// postpone reports, once, how far a postponed action has come.
+func (s *session) postpone(ctx context.Context, k key, execution ddi.Execution, detail string) error {
+	id := string(k.id(string(execution)))
+	if id == s.lastPostponed {
 		return nil
 	}
-	err := t.feedback(ctx, "deploymentBase", k.action, ddi.Feedback{Execution: execution, Details: []string{detail}})
+	err := s.feedback(ctx, "deploymentBase", k.action, ddi.Feedback{Execution: execution, Details: []string{detail}})
 	if err == nil {
-		t.postponed = said
-		t.lookAgain() // this ends an action that was only to download
+		s.lastPostponed = id
+		s.pollNow() // this ends an action that was only to download
 	}
 	return err
 }
 
-// dropAbandoned stops what the server has ended without a cancellation. A
-// postponed action also gives way to another, which it would hold up. While an
-// action is linked, only those ahead of it are asked about; of a new one, only the
-// first, since a server may link many in a row and each that is dropped brings a poll.
-func (t *talk) dropAbandoned(ctx context.Context) error {
-	all := t.holding()
-	linked := slices.IndexFunc(all, func(h held) bool { return h.action == t.base.Deployment })
-	for i, h := range all {
+// dropAbandoned stops the actions that the server has ended without a cancellation. It also drops a postponed action that would delay
+// another. While an action is linked, it checks only the actions ahead of that one. If the linked action is new, it checks only the
+// first, because a server may link many in a row, and each dropped action causes another poll.
+func (s *session) dropAbandoned(ctx context.Context) error {
+	all := s.activeActions()
+	linked := slices.IndexFunc(all, func(a activeAction) bool { return a.action == s.base.Deployment })
+	for i, a := range all {
 		switch {
-		case h.action == t.base.Deployment, h.State == agent.Unsent, h.State == agent.Installing:
-		case h.postponed:
-			t.withdraw(h, "is no longer offered")
-		case t.base.Deployment == 0, i < linked, i == 0:
-			if d, err := t.fetch(ctx, h.action); err != nil {
+		case a.action == s.base.Deployment, a.State == agent.Unsent, a.State == agent.Installing:
+		case a.postponed:
+			s.withdraw(a, "is no longer offered")
+		case s.base.Deployment == 0, i < linked, i == 0:
+			if d, err := s.fetch(ctx, a.action); err != nil {
 				return err
 			} else if d == nil {
-				t.withdraw(h, "has ended on the server")
+				s.withdraw(a, "has ended on the server")
 			}
 		}
 	}
 	return nil
 }
 
-func (t *talk) withdraw(h held, why string) {
-	if t.host.Engine.Cancel(h.Number) == nil {
-		logx.Infof("%s: action %d %s, and is dropped", name, h.action, why)
-		t.port.Withdraw(h.ID)
+func (s *session) withdraw(a activeAction, why string) {
+	if s.host.Engine.Cancel(a.Number) == nil {
+		logx.Infof("%s: action %d %s, and is dropped", name, a.action, why)
+		s.port.Withdraw(a.ID)
 	}
 }
 
 // cancel stops an action, and tells the server whether that was in time.
-func (t *talk) cancel(ctx context.Context, action int64) error {
-	if _, _, err := t.call(ctx, request{method: http.MethodGet, url: t.at(fmt.Sprintf("/cancelAction/%d", action))}); err != nil {
-		if t.undecided = !gone(err); t.undecided {
+func (s *session) cancel(ctx context.Context, action int64) error {
+	if _, _, err := s.call(ctx, request{method: http.MethodGet, url: s.deviceURL(fmt.Sprintf("/cancelAction/%d", action))}); err != nil {
+		if s.cancelPending = !gone(err); s.cancelPending {
 			return err
 		}
 		return nil
 	}
-	ran, late := t.earlierResult(func(k key) bool { return k.action == action }), false
-	for _, h := range t.holding() {
-		if h.action != action {
+	ran, late := s.earlierResult(func(k key) bool { return k.action == action }), false
+	for _, a := range s.activeActions() {
+		if a.action != action {
 			continue
 		}
 		ran = nil
-		switch err := t.host.Engine.Cancel(h.Number); {
+		switch err := s.host.Engine.Cancel(a.Number); {
 		case err == nil:
-			t.port.Withdraw(h.ID)
+			s.port.Withdraw(a.ID)
 		case errors.Is(err, agent.ErrUnknown):
-			if r := t.host.Engine.Result(h.Number); r != nil && r.Result.Untouched {
-				t.port.Withdraw(h.ID)
+			if r := s.host.Engine.Result(a.Number); r != nil && r.Result.Untouched {
+				s.port.Withdraw(a.ID)
 			} else {
 				late = true
 			}
 		case !errors.Is(err, agent.ErrTooLate):
-			return err // it will not install while this agent runs, and is confirmed once that is stored
-		case h.State != agent.Installing:
-			return nil // its result, which is near, will tell
+			return err // it will not install while this agent runs; the cancellation is confirmed once it is stored
+		case a.State != agent.Installing:
+			return nil // its result will come soon, and decides the answer
 		default:
 			late = true
 		}
@@ -221,9 +220,9 @@ func (t *talk) cancel(ctx context.Context, action int64) error {
 	if late || ran != nil {
 		answer = ddi.Feedback{Execution: ddi.Rejected, Details: []string{"Too late: the action has been carried out, or is installing"}}
 	}
-	err := t.feedback(ctx, "cancelAction", action, answer)
-	if t.undecided = err != nil; err == nil && ran != nil {
-		err = t.close(ctx, action, ddi.Closing(ran))
+	err := s.feedback(ctx, "cancelAction", action, answer)
+	if s.cancelPending = err != nil; err == nil && ran != nil {
+		err = s.close(ctx, action, ddi.Closing(ran))
 	}
 	return err
 }

@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"net/http"
+	"slices"
 	"time"
 
 	"sm-agent/agent"
@@ -13,11 +14,10 @@ import (
 	"sm-agent/proto/ddi"
 )
 
-// stepGap is the first pause between reports of one download. It doubles, since
-// a server keeps each report, and only takes so many.
+// stepGap is the first pause between reports of one download. It doubles, because a server stores only a limited number of reports.
 const stepGap = time.Minute
 
-// step is the latest news of an unfinished operation. It is sent once, if at all.
+// step is the latest progress of an unfinished operation. It is sent at most once.
 type step struct {
 	id        proto.ID
 	execution ddi.Execution
@@ -32,7 +32,7 @@ type result struct {
 	id proto.ID
 	proto.Result
 	sent chan struct{}
-	// polled says that the server has been polled for a cancellation since.
+	// polled means that the server has been polled for a cancellation since the result came.
 	polled bool
 }
 
@@ -73,19 +73,19 @@ func (f *front) observe(e proto.Event) {
 	}
 	if f.steps = steps; next.execution != "" {
 		f.steps = append(steps, next)
-		f.stirred.raise()
+		f.wake.raise()
 	}
 }
 
-// handOver is an agent.Sender.
-func (f *front) handOver(ctx context.Context, r *agent.Report) error {
+// queueResult is an agent.Sender. It returns once the session has sent the result.
+func (f *front) queueResult(ctx context.Context, r *agent.Report) error {
 	if r.Result.Status == proto.Executing {
 		return nil
 	}
 	waiting := &result{id: r.Operation.ID, Result: r.Result, sent: make(chan struct{})}
 	waiting.List = nil // it is only valid during this call
 	f.locked(func() { f.result = waiting })
-	f.stirred.raise()
+	f.wake.raise()
 	select {
 	case <-waiting.sent:
 		return nil
@@ -95,52 +95,49 @@ func (f *front) handOver(ctx context.Context, r *agent.Report) error {
 }
 
 // pending reports whether there is something to send.
-func (t *talk) pending() bool {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	pending := t.result != nil || t.inventory != nil || t.nextFailureLocked() != nil
-	for _, s := range t.steps {
-		pending = pending || s.unsent
-	}
-	return pending && !t.host.OnTrial
+func (s *session) pending() bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	pending := s.result != nil || s.inventory != nil || s.nextFailureLocked() != nil
+	return (pending || slices.ContainsFunc(s.steps, func(st *step) bool { return st.unsent })) && !s.host.OnTrial
 }
 
-// feedback posts on a deployment or a cancellation. One that has ended needs none.
-func (t *talk) feedback(ctx context.Context, resource string, action int64, f ddi.Feedback) error {
-	err := t.send(ctx, http.MethodPost, t.at(fmt.Sprintf("/%s/%d/feedback", resource, action)), f.Marshal())
+// feedback posts feedback on a deployment or a cancellation. It is no error if that has ended on the server.
+func (s *session) feedback(ctx context.Context, resource string, action int64, f ddi.Feedback) error {
+	err := s.send(ctx, http.MethodPost, s.deviceURL(fmt.Sprintf("/%s/%d/feedback", resource, action)), f.Marshal())
 	if gone(err) {
 		return nil
 	}
 	return err
 }
 
-func (t *talk) close(ctx context.Context, action int64, f ddi.Feedback) error {
-	err := t.feedback(ctx, "deploymentBase", action, f)
-	if unacceptable(err) { // the outcome matters more than its words
+func (s *session) close(ctx context.Context, action int64, f ddi.Feedback) error {
+	err := s.feedback(ctx, "deploymentBase", action, f)
+	if unacceptable(err) { // the result matters more than its details
 		f.Details = nil
-		err = t.feedback(ctx, "deploymentBase", action, f)
+		err = s.feedback(ctx, "deploymentBase", action, f)
 	}
 	return err
 }
 
-func (t *talk) sendSteps(ctx context.Context) error {
+func (s *session) sendSteps(ctx context.Context) error {
 	var steps []*step
-	t.locked(func() {
-		for _, s := range t.steps {
-			if s.unsent {
-				steps, s.unsent = append(steps, s), false
+	s.locked(func() {
+		for _, st := range s.steps {
+			if st.unsent {
+				steps, st.unsent = append(steps, st), false
 			}
 		}
 	})
-	for _, s := range steps {
-		switch h := t.find(s.id); {
-		case h == nil:
-		case h.postponed && h.NeedsRelease:
-			if t.awaitsServer() {
-				t.lookAgain()
+	for _, st := range steps {
+		switch a := s.find(st.id); {
+		case a == nil:
+		case a.postponed && a.NeedsRelease:
+			if s.awaitsServer() {
+				s.pollNow()
 			}
 		default:
-			if err := t.feedback(ctx, "deploymentBase", h.action, ddi.Feedback{Execution: s.execution, Details: []string{s.detail}}); err != nil {
+			if err := s.feedback(ctx, "deploymentBase", a.action, ddi.Feedback{Execution: st.execution, Details: []string{st.detail}}); err != nil {
 				return err
 			}
 		}
@@ -148,44 +145,44 @@ func (t *talk) sendSteps(ctx context.Context) error {
 	return nil
 }
 
-func (t *talk) sendResult(ctx context.Context) error {
+func (s *session) sendResult(ctx context.Context) error {
 	var r *result
-	if t.locked(func() { r = t.result }); r == nil {
+	if s.locked(func() { r = s.result }); r == nil {
 		return nil
 	}
 	k, _ := keyOf(r.id)
-	if t.find(r.id) != nil {
-		// A cancellation may be the cause, since hawkBit refuses the files from that moment.
-		// It would count as a failure, unless the cancellation is confirmed first.
+	if s.find(r.id) != nil {
+		// A cancellation may have caused the failure, because hawkBit refuses the files of a cancelled action.
+		// The server would count a failure, unless the cancellation is confirmed first.
 		if r.Untouched && !r.polled {
 			r.polled = true
-			t.lookAgain()
+			s.pollNow()
 			return nil
-		} else if r.Untouched && t.undecided && k.action == t.base.Cancel {
+		} else if r.Untouched && s.cancelPending && k.action == s.base.Cancel {
 			return nil
-		} else if err := t.conclude(ctx, k, &r.Result); err != nil {
+		} else if err := s.closeIfSame(ctx, k, &r.Result); err != nil {
 			return err
 		}
-		t.closed = r
+		s.closed = r
 	}
-	t.locked(func() { t.result = nil })
+	s.locked(func() { s.result = nil })
 	close(r.sent)
-	t.rushes = 0
-	t.lookAgain()
+	s.fastPolls = 0
+	s.pollNow()
 	return nil
 }
 
-// conclude closes an action, unless its number has come to stand for another.
-func (t *talk) conclude(ctx context.Context, k key, r *proto.Result) error {
-	d, err := t.fetch(ctx, k.action)
+// closeIfSame closes an action, unless the server has reused its number for other content.
+func (s *session) closeIfSame(ctx context.Context, k key, r *proto.Result) error {
+	d, err := s.fetch(ctx, k.action)
 	switch {
 	case overloaded(err):
 		return err
 	case d != nil && d.Content != k.content:
 		logx.Warnf("%s: action %d now has other content, so the result of the earlier is not sent", name, k.action)
-		err = t.take(ctx, key{k.action, d.Content}, d)
+		err = s.submit(ctx, key{k.action, d.Content}, d)
 	default:
-		err = t.close(ctx, k.action, ddi.Closing(r))
+		err = s.close(ctx, k.action, ddi.Closing(r))
 	}
 	return err
 }

@@ -1,9 +1,8 @@
-// Package fleet is the front that pulls its work from sm-fleet or hawkBit. One
-// goroutine does all the talking, so that a server hears things in order and
-// its wish to be left alone covers every request.
+// Package fleet is the front that pulls its work from sm-fleet or hawkBit. One goroutine makes all
+// requests, so that a server gets them in order, and a Retry-After delays all of them.
 //
 //	fleet.go      the parts, and what they share
-//	loop.go       when to talk, and to which server
+//	loop.go       when to poll, and which server
 //	server.go     requests, and who may see the token
 //	actions.go    deployments and cancellations
 //	feedback.go   progress and results
@@ -36,12 +35,12 @@ type front struct {
 	settings    *settings.Fleet
 	deviceID    string
 	port, lists *agent.Port
-	// These are the integrator's, which the front stands in for towards downloads.
+	// These are the host's original parts. The front wraps them for downloads.
 	discovery  host.Discovery
 	connection host.Connection
 
-	stirred signal // there is something to send
-	recount signal // a list is wanted
+	wake       signal // there is something to send
+	listWanted signal // a list is wanted
 
 	// storing is held from before the failures change until they are stored.
 	storing sync.Mutex
@@ -51,13 +50,13 @@ type front struct {
 	servers       []*url.URL // as last found
 	steps         []*step
 	result        *result
-	// inventory waits to be sent. stockWanted says that the server takes one.
-	inventory   []byte
-	stockWanted bool
-	failures    []*failure
+	// inventory waits to be sent. inventoryWanted means that the server accepts one.
+	inventory       []byte
+	inventoryWanted bool
+	failures        []*failure
 }
 
-// New makes the front, if the setting fleet-url turns it on.
+// New returns the front, or nil if the setting fleet-url is empty.
 func New(h *host.Host) (agent.Front, error) {
 	if !built || len(h.Settings.Fleet.URLs) == 0 {
 		return nil, nil
@@ -68,9 +67,9 @@ func New(h *host.Host) (agent.Front, error) {
 	}
 	f := &front{
 		host: h, settings: &h.Settings.Fleet, deviceID: id, port: h.Engine.Port(name), lists: h.Engine.Port(listPort),
-		discovery: h.Discovery, connection: h.Connection, stirred: make(signal, 1), recount: make(signal, 1),
+		discovery: h.Discovery, connection: h.Connection, wake: make(signal, 1), listWanted: make(signal, 1),
 	}
-	f.port.KeepUnchanged() // a failure could stop a whole campaign
+	f.port.KeepUnchanged() // otherwise an interrupted download could stop a whole campaign
 	engine.MirrorTo(f.port, requestlog.FleetNote{})
 	f.loadToken()
 	f.loadFailures()
@@ -79,15 +78,15 @@ func New(h *host.Host) (agent.Front, error) {
 	return f, nil
 }
 
-// Run talks to the fleet until ctx ends.
+// Run polls the fleet's servers until ctx ends.
 func (f *front) Run(ctx context.Context) {
 	var running sync.WaitGroup
 	defer running.Wait()
 	if !f.host.OnTrial {
-		running.Go(func() { _ = f.port.Deliver(ctx, f.handOver) }) // it only ends with ctx
-		running.Go(func() { f.takeStock(ctx) })
+		running.Go(func() { _ = f.port.Deliver(ctx, f.queueResult) }) // it only ends with ctx
+		running.Go(func() { f.listSoftware(ctx) })
 	}
-	(&talk{front: f, hold: f.settings.LongPoll}).run(ctx)
+	(&session{front: f, hold: f.settings.LongPoll}).run(ctx)
 }
 
 func (f *front) locked(use func()) {

@@ -8,14 +8,13 @@ import (
 	"sm-agent/proto"
 )
 
-// key tells an action from any other, even from one that has its number after
-// the server's database was restored.
+// key identifies an action, even if a server reuses its number after its database was restored.
 type key struct {
 	action  int64
 	content string
 }
 
-// id is ACTION:CONTENT. That of a postponed operation has a third part.
+// id returns ACTION:CONTENT. The id of a postponed operation has a third part.
 func (k key) id(suffix string) proto.ID {
 	return proto.TextID(strconv.FormatInt(k.action, 10) + ":" + k.content + suffix)
 }
@@ -27,23 +26,23 @@ func keyOf(id proto.ID) (k key, postponed bool) {
 	return k, postponed
 }
 
-// earlierResult returns that of the last action that matches and that the agent has closed, or nil.
-// Submit would know a repeat too, but not one whose files have other URLs.
-func (t *talk) earlierResult(match func(key) bool) *proto.Result {
+// earlierResult returns the result of the last matching action that the agent has closed, or nil.
+// Submit also detects a repeat, but not one whose files have other URLs.
+func (s *session) earlierResult(match func(key) bool) *proto.Result {
 	matchID := func(id proto.ID) bool { k, _ := keyOf(id); return match(k) }
-	if t.closed != nil && matchID(t.closed.id) {
-		return &t.closed.Result
+	if s.closed != nil && matchID(s.closed.id) {
+		return &s.closed.Result
 	}
 	withdrawn := map[proto.ID]bool{}
-	for _, s := range slices.Backward(t.port.Seen(matchID)) {
-		if withdrawn[s.ID] = withdrawn[s.ID] || s.Withdrawn; withdrawn[s.ID] || s.Status == "" {
+	for _, seen := range slices.Backward(s.port.Seen(matchID)) {
+		if withdrawn[seen.ID] = withdrawn[seen.ID] || seen.Withdrawn; withdrawn[seen.ID] || seen.Status == "" {
 			continue
-		} else if r := t.host.Engine.Result(s.Number); r != nil && r.Operation.ID == s.ID {
+		} else if r := s.host.Engine.Result(seen.Number); r != nil && r.Operation.ID == seen.ID {
 			return &r.Result
-		} else if s.Status == proto.Failed {
-			return &proto.Result{Status: s.Status, Reason: "It failed when it was first run, and the reason is no longer kept"}
+		} else if seen.Status == proto.Failed {
+			return &proto.Result{Status: seen.Status, Reason: "It failed when it was first run, and the reason is no longer kept"}
 		}
-		return &proto.Result{Status: s.Status}
+		return &proto.Result{Status: seen.Status}
 	}
 	return nil
 }

@@ -45,8 +45,7 @@ func (f *front) loadToken() {
 	}
 }
 
-// makeToken stores a token before it is used: a server that knew one which the
-// device has lost would lock the device out.
+// makeToken stores a new token before it is used. If the device lost a token that a server knows, it would be locked out.
 func (f *front) makeToken() error {
 	if f.authorization != "" { // only this goroutine writes it
 		return nil
@@ -62,13 +61,13 @@ func (f *front) makeToken() error {
 // discover returns the tenant's URL at each server.
 func (f *front) discover(ctx context.Context) (servers []*url.URL, err error) {
 	for _, configured := range f.settings.URLs {
-		endpoints, failure := f.discovery.Endpoints(ctx, host.Fleet, configured)
+		endpoints, findErr := f.discovery.Endpoints(ctx, host.Fleet, configured)
 		for _, endpoint := range endpoints {
 			if u, err := url.Parse(strings.TrimRight(endpoint, "/")); err == nil {
 				servers = append(servers, u)
 			}
 		}
-		err = errors.Join(err, failure)
+		err = errors.Join(err, findErr)
 	}
 	if len(servers) == 0 {
 		return nil, errors.Join(errors.New("no server was found"), err)
@@ -80,7 +79,7 @@ func (f *front) discover(ctx context.Context) (servers []*url.URL, err error) {
 // serversFor returns the servers, if u has the origin of one.
 func (f *front) serversFor(ctx context.Context, u *url.URL) (servers []*url.URL) {
 	if f.locked(func() { servers = f.servers }); servers == nil {
-		servers, _ = f.discover(ctx) // a download can come before the first poll, which reports the fault
+		servers, _ = f.discover(ctx) // a download can come before the first poll, which reports the error
 	}
 	if !slices.ContainsFunc(servers, func(s *url.URL) bool { return web.SameOrigin(s, u) }) {
 		return nil
@@ -113,12 +112,12 @@ func onServer(server *url.URL, link string) string {
 	return link
 }
 
-// downloads lets the files of the fleet come from any of its servers, and under its CA.
+// downloads lets the fleet's files come from any of its servers, and trusts its CA for them.
 type downloads struct{ f *front }
 
 func (d downloads) Endpoints(ctx context.Context, service host.Service, configured string) ([]string, error) {
 	endpoints, err := d.f.discovery.Endpoints(ctx, service, configured)
-	if u, invalid := url.Parse(configured); service == host.Download && invalid == nil {
+	if u, parseErr := url.Parse(configured); service == host.Download && parseErr == nil {
 		for _, server := range d.f.serversFor(ctx, u) {
 			if mirror := onServer(server, configured); !slices.Contains(endpoints, mirror) {
 				endpoints = append(slices.Clip(endpoints), mirror)
@@ -142,7 +141,7 @@ func (d downloads) TLS(service host.Service, files settings.TLS) (*tls.Config, e
 	} else if config.RootCAs, err = x509.SystemCertPool(); err != nil {
 		config.RootCAs = x509.NewCertPool()
 	}
-	pem, _ := os.ReadFile(d.f.settings.CA) // each poll reports the fault, and other downloads must go on
+	pem, _ := os.ReadFile(d.f.settings.CA) // each poll reports the error, and other downloads must go on
 	config.RootCAs.AppendCertsFromPEM(pem)
 	return config, nil
 }
@@ -156,17 +155,17 @@ type request struct {
 	hold time.Duration
 }
 
-// at returns the URL of one of the device's resources. A link is not trusted
-// for that: a server behind a proxy seldom knows its own address.
-func (t *talk) at(path string) string {
-	return t.server.String() + ddi.Root + url.PathEscape(t.deviceID) + path
+// deviceURL returns the URL of one of the device's resources. The server's links are not used for
+// that, because a server behind a proxy often does not know its own address.
+func (s *session) deviceURL(path string) string {
+	return s.server.String() + ddi.Root + url.PathEscape(s.deviceID) + path
 }
 
 // call returns the headers and body of a success. Any other status is a *web.Error.
-func (t *talk) call(ctx context.Context, r request) (http.Header, []byte, error) {
-	u, err := t.server.Parse(r.url)
+func (s *session) call(ctx context.Context, r request) (http.Header, []byte, error) {
+	u, err := s.server.Parse(r.url)
 	if err != nil {
-		return nil, nil, t.invalidResponse(errors.New("a link is not a URL"))
+		return nil, nil, s.invalidResponse(errors.New("a link is not a URL"))
 	}
 	if r.header == nil {
 		r.header = http.Header{}
@@ -175,9 +174,9 @@ func (t *talk) call(ctx context.Context, r request) (http.Header, []byte, error)
 		r.header.Set("Content-Type", "application/json")
 	}
 	client := web.Client{
-		Connection: t.connection, Service: host.Fleet, TLS: settings.TLS{CA: t.settings.CA}, Proxy: t.settings.Proxy,
-		Pool: &t.connections, StallLimit: stallLimit, UserAgent: "sm-agent/" + t.host.Version,
-		CheckURL: t.checkURL, Credentials: t.credentials,
+		Connection: s.connection, Service: host.Fleet, TLS: settings.TLS{CA: s.settings.CA}, Proxy: s.settings.Proxy,
+		Pool: &s.connections, StallLimit: stallLimit, UserAgent: "sm-agent/" + s.host.Version,
+		CheckURL: s.checkURL, Credentials: s.credentials,
 	}
 	ctx, cancel := context.WithTimeout(ctx, requestTimeout+r.hold)
 	defer cancel()
@@ -190,34 +189,34 @@ func (t *talk) call(ctx context.Context, r request) (http.Header, []byte, error)
 		_, _ = io.CopyN(io.Discard, response.Body, maxErrorBody) // only to keep the connection
 		return nil, nil, web.StatusError(response)
 	} else if response.Request.Method != r.method {
-		return nil, nil, t.invalidResponse(errors.New("it redirects a report to a page"))
+		return nil, nil, s.invalidResponse(errors.New("it redirects a report to a page"))
 	}
 	body, err := io.ReadAll(io.LimitReader(response.Body, proto.MaxRequestBytes+1))
 	return response.Header, body, err
 }
 
 // send is call for a request that only needs to be accepted.
-func (t *talk) send(ctx context.Context, method, link string, body []byte) error {
-	_, _, err := t.call(ctx, request{method: method, url: link, body: body})
+func (s *session) send(ctx context.Context, method, link string, body []byte) error {
+	_, _, err := s.call(ctx, request{method: method, url: link, body: body})
 	return err
 }
 
-func (t *talk) invalidResponse(err error) error {
-	return &web.Error{Host: t.server.Host, Err: fmt.Errorf("its response is not DDI: %w", err)}
+func (s *session) invalidResponse(err error) error {
+	return &web.Error{Host: s.server.Host, Err: fmt.Errorf("its response is not DDI: %w", err)}
 }
 
-// answered reports whether err is a response with one of the statuses.
-func answered(err error, statuses ...int) bool {
+// hasStatus reports whether err is a response with one of the statuses.
+func hasStatus(err error, statuses ...int) bool {
 	e, ok := errors.AsType[*web.Error](err)
 	return ok && slices.Contains(statuses, e.Status)
 }
 
 // gone reports whether err says that an action has ended on the server.
-func gone(err error) bool { return answered(err, http.StatusNotFound, http.StatusGone) }
+func gone(err error) bool { return hasStatus(err, http.StatusNotFound, http.StatusGone) }
 
 // unacceptable reports whether err says that the server will never accept the same body.
 func unacceptable(err error) bool {
-	return answered(err, http.StatusBadRequest, http.StatusRequestEntityTooLarge, http.StatusUnprocessableEntity)
+	return hasStatus(err, http.StatusBadRequest, http.StatusRequestEntityTooLarge, http.StatusUnprocessableEntity)
 }
 
 // retryAfter returns the pause that the server has asked for in err, or 0.
@@ -230,5 +229,5 @@ func retryAfter(err error) time.Duration {
 
 // overloaded reports whether err says that the server is reachable, and wants fewer requests.
 func overloaded(err error) bool {
-	return retryAfter(err) > 0 || answered(err, http.StatusTooManyRequests)
+	return retryAfter(err) > 0 || hasStatus(err, http.StatusTooManyRequests)
 }

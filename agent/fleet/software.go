@@ -21,31 +21,31 @@ const (
 // failure is a run failure that the server does not have yet. It is never changed in place.
 type failure struct {
 	proto.RunFailure
-	// unlisted says that it waits for a list, which tells its version.
+	// unlisted means that it waits for a software list, which gives its version.
 	unlisted bool
 }
 
-// wantStock notes whether the server takes an inventory. One that asks for the
-// attributes anew has lost that too.
-func (f *front) wantStock(wanted, anew bool) {
+// setInventoryWanted records whether the server accepts an inventory. A server that
+// asks for the attributes again has also lost the inventory.
+func (f *front) setInventoryWanted(wanted, again bool) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	if wanted && (anew || !f.stockWanted) {
-		f.recount.raise()
+	if wanted && (again || !f.inventoryWanted) {
+		f.listWanted.raise()
 	}
-	if f.stockWanted = wanted; !wanted {
+	if f.inventoryWanted = wanted; !wanted {
 		f.inventory = nil
 	}
 }
 
-// takeStock lists the software whenever that is of use.
-func (f *front) takeStock(ctx context.Context) {
+// listSoftware lists the software whenever the inventory or a run failure needs it.
+func (f *front) listSoftware(ctx context.Context) {
 	for {
 		select {
-		case <-f.recount:
+		case <-f.listWanted:
 		case <-f.lists.ChangedByOthers():
 			wanted := false
-			if f.locked(func() { wanted = f.stockWanted }); !wanted {
+			if f.locked(func() { wanted = f.inventoryWanted }); !wanted {
 				continue
 			}
 		case <-ctx.Done():
@@ -69,7 +69,7 @@ func (f *front) takeStock(ctx context.Context) {
 }
 
 func (f *front) useList(r *proto.Result) {
-	defer f.stirred.raise()
+	defer f.wake.raise()
 	f.fillVersions(r.List)
 	if r.List == nil {
 		logx.Errorf("%s: the server has no current inventory: %s", name, r.Reason)
@@ -80,25 +80,25 @@ func (f *front) useList(r *proto.Result) {
 		logx.Errorf("%s: the server has no current inventory: %v", name, err)
 	}
 	f.locked(func() {
-		if f.stockWanted {
+		if f.inventoryWanted {
 			f.inventory = inventory
 		}
 	})
 }
 
-func (t *talk) sendInventory(ctx context.Context) error {
+func (s *session) sendInventory(ctx context.Context) error {
 	var inventory []byte
-	if t.locked(func() { inventory, t.inventory = t.inventory, nil }); inventory == nil {
+	if s.locked(func() { inventory, s.inventory = s.inventory, nil }); inventory == nil {
 		return nil
 	}
-	err := t.send(ctx, http.MethodPut, onServer(t.server, t.base.Inventory), inventory)
+	err := s.send(ctx, http.MethodPut, onServer(s.server, s.base.Inventory), inventory)
 	if unacceptable(err) {
 		logx.Errorf("%s: the inventory is refused: %v", name, err)
 		return nil
 	}
-	t.locked(func() {
-		if err != nil && t.inventory == nil {
-			t.inventory = inventory
+	s.locked(func() {
+		if err != nil && s.inventory == nil {
+			s.inventory = inventory
 		}
 	})
 	return err
@@ -107,12 +107,12 @@ func (t *talk) sendInventory(ctx context.Context) error {
 func (f *front) loadFailures() {
 	for o := range jsonx.Root(f.host.Store.Note(failuresNote)).Objects("failures") {
 		if f.failures = append(f.failures, &failure{proto.ReadRunFailure(o), o.Bool("unlisted")}); o.Bool("unlisted") {
-			f.recount.raise()
+			f.listWanted.raise()
 		}
 	}
 }
 
-// changeFailures gives change a copy, and stores the outcome if that differs.
+// changeFailures calls change with a copy of the failures, and stores the result if it differs.
 func (f *front) changeFailures(change func([]*failure) []*failure) error {
 	f.storing.Lock()
 	defer f.storing.Unlock()
@@ -137,32 +137,31 @@ func (f *front) changeFailures(change func([]*failure) []*failure) error {
 	return f.host.Store.SaveNote(failuresNote, note)
 }
 
-// reportFailure keeps the latest failure of each version, so that a service
-// which fails in a loop does not crowd out the others.
+// reportFailure keeps only the latest failure of each version, so that a service that fails in a loop does not displace the others.
 func (f *front) reportFailure(r proto.RunFailure) error {
 	added := &failure{r, r.Version == "" || r.Type == ""}
-	defer f.stirred.raise()
+	defer f.wake.raise()
 	if added.unlisted {
-		defer f.recount.raise()
+		defer f.listWanted.raise()
 	}
-	return f.changeFailures(func(all []*failure) []*failure { return keep(all, added) })
+	return f.changeFailures(func(all []*failure) []*failure { return addFailure(all, added) })
 }
 
-func keep(all []*failure, added *failure) []*failure {
+func addFailure(all []*failure, added *failure) []*failure {
 	all = slices.DeleteFunc(all, func(e *failure) bool {
 		return e.Type == added.Type && e.Name == added.Name && e.Version == added.Version
 	})
 	return append(all[max(len(all)+1-maxFailures, 0):], added)
 }
 
-// fillVersions lets the failures go out, with what the list knows of them. It may be nil.
+// fillVersions completes the failures from the list, which may be nil. They can then be sent.
 func (f *front) fillVersions(list *proto.List) {
 	f.warnUnstored(f.changeFailures(func(all []*failure) (next []*failure) {
 		for _, e := range all {
 			if e.unlisted {
 				e = &failure{RunFailure: identify(e.RunFailure, list)}
 			}
-			next = keep(next, e)
+			next = addFailure(next, e)
 		}
 		return next
 	}))
@@ -192,29 +191,29 @@ func (f *front) warnUnstored(err error) {
 	}
 }
 
-func (t *talk) nextFailureLocked() *failure {
-	for _, e := range t.failures {
-		if !e.unlisted && t.base.RunFailure != "" {
+func (s *session) nextFailureLocked() *failure {
+	for _, e := range s.failures {
+		if !e.unlisted && s.base.RunFailure != "" {
 			return e
 		}
 	}
 	return nil
 }
 
-func (t *talk) sendFailures(ctx context.Context) error {
+func (s *session) sendFailures(ctx context.Context) error {
 	var next *failure
-	if t.locked(func() { next = t.nextFailureLocked() }); next == nil {
+	if s.locked(func() { next = s.nextFailureLocked() }); next == nil {
 		return nil
 	}
-	err := t.send(ctx, http.MethodPost, onServer(t.server, t.base.RunFailure), jsonx.Marshal(next.Write))
+	err := s.send(ctx, http.MethodPost, onServer(s.server, s.base.RunFailure), jsonx.Marshal(next.Write))
 	if unacceptable(err) || gone(err) {
 		logx.Warnf("%s: the run failure of %s is refused, and dropped: %v", name, next.Name, err)
 	} else if err != nil {
 		return err
 	}
-	t.warnUnstored(t.changeFailures(func(all []*failure) []*failure {
+	s.warnUnstored(s.changeFailures(func(all []*failure) []*failure {
 		return slices.DeleteFunc(all, func(e *failure) bool { return e == next })
 	}))
-	t.stirred.raise() // for the next
+	s.wake.raise() // to send the next one
 	return nil
 }

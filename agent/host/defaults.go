@@ -12,12 +12,11 @@ import (
 	"sm-agent/agent/settings"
 )
 
-// Default is the stock Identity, Discovery and Connection: it does what the
-// settings say. Embed it to change one method.
+// Default is the standard Identity, Discovery and Connection, which follow the settings. Embed it to change one method.
 type Default struct{}
 
-// DeviceID returns the configured name, or else the host name. The machine id
-// will not do: on a read-only root it changes at each boot.
+// DeviceID returns the configured name, or else the host name. It does not use the
+// machine id, which changes at each boot on a read-only root.
 func (Default) DeviceID(configured string) (string, error) {
 	if configured != "" {
 		return configured, nil
@@ -30,14 +29,13 @@ func (Default) Endpoints(_ context.Context, _ Service, configured string) ([]str
 	return []string{configured}, nil
 }
 
-// Dial opens a plain connection. Each protocol notices a dead peer by itself,
-// so TCP's keep-alive would only spend data.
+// Dial opens a plain connection. TCP keep-alive is off to save data, because each protocol detects a dead peer by itself.
 func (Default) Dial(ctx context.Context, _ Service, address string) (net.Conn, error) {
 	dialer := net.Dialer{Timeout: 30 * time.Second, KeepAlive: -1}
 	return dialer.DialContext(ctx, "tcp", address)
 }
 
-// TLS reads the files anew each time, so a renewed certificate needs no restart.
+// TLS reads the files at each call, so a renewed certificate needs no restart.
 func (Default) TLS(service Service, files settings.TLS) (*tls.Config, error) {
 	config := &tls.Config{MinVersion: tls.VersionTLS12}
 	if files.CA != "" {

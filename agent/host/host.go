@@ -1,5 +1,5 @@
-// Package host is what the agent gives to a front, and the small interfaces by
-// which an integrator changes how the device is named and how it reaches out.
+// Package host is what the agent gives to a front. It also has the small interfaces by which
+// an integrator changes how the device is named and how it connects.
 package host
 
 import (
@@ -26,9 +26,10 @@ type Host struct {
 	Identity   Identity
 	Discovery  Discovery
 	Connection Connection
-	// Logins are asked, in turn, about a download that has no other. A front adds its own as it is made.
+	// Logins are asked in turn for the credentials of a download that has none. A front adds its own when it is created.
 	Logins []Login
-	// Observers are told of each event. A front adds its own as it is made. It must be quick, and must not call the engine.
+	// Observers get each event. A front adds its own when it is created. An observer runs under the engine's lock, so it must be quick and
+	// must not call the engine. For the same reason, a front must not call the engine while it holds a lock that its observer takes.
 	Observers []func(proto.Event)
 	// ReportFailure is set by a front that passes run failures on. It returns nil once one is stored.
 	ReportFailure func(proto.RunFailure) error
@@ -44,9 +45,8 @@ func (h *Host) Woken() <-chan struct{} {
 	return h.Engine.Woken()
 }
 
-// Login returns the Authorization header for a URL, or "". It must give a secret
-// only to that secret's own host: it is asked about the targets of redirects too.
-// refused says that the server has just answered 401. After an error the download is tried again.
+// Login returns the Authorization header for a URL, or "". It is also called for the target of a redirect, so it must give credentials
+// only to their own host. refused means that the server has just answered 401. After an error the download is retried.
 type Login func(ctx context.Context, u *url.URL, refused bool) (string, error)
 
 // Command is a verb that a front adds to the command line. It has one of Run and Serve.
@@ -59,7 +59,7 @@ type Command struct {
 }
 
 // NewFront makes a front, and the engine's port for it. It returns nil if the
-// settings leave the front off. An error is a fault in the settings.
+// settings leave the front off. An error means that the settings are wrong.
 type NewFront func(*Host) (agent.Front, error)
 
 // NewHandler makes the handler of a further kind of operation. It returns nil if the

@@ -14,8 +14,8 @@ import (
 // maxCleared is how many cleared topics are kept in memory. The request log has those of changes for longer.
 const maxCleared = 16
 
-// joinID makes the engine's id for a command. round counts how often its topic has been cleared
-// and used again, which is how the engine tells a repeat from a new command. No topic holds a #.
+// joinID makes the engine's id for a command. round counts how often the topic has been cleared and used
+// again, so that the engine can tell a repeat from a new command. No topic contains a #.
 func joinID(path string, round int64) proto.ID {
 	if round > 0 {
 		path += "#" + strconv.FormatInt(round, 10)
@@ -42,7 +42,7 @@ func (f *front) handle(m mqtt.Message) {
 	case m.Topic == f.device:
 		f.registered = len(m.Payload) > 0
 	case m.Topic != f.device+healthCheck && m.Topic != f.service+healthCheck:
-		logx.Debugf("%s: nothing to do for a message on %s", name, m.Topic) // the session is from other settings
+		logx.Debugf("%s: nothing to do for a message on %s", name, m.Topic) // the subscription is left from earlier settings
 	case f.marker != "" && string(m.Payload) == f.marker:
 		f.marked.Raise()
 	default:
@@ -74,8 +74,8 @@ func (f *front) handleState(kind proto.Kind, path string, m *mqtt.Message) {
 		if delete(f.ended, path); last.Pending && isFinal(status) {
 			f.ended[path] = true
 		}
-		if i := slices.Index(f.wiped, path); i >= 0 && len(m.Payload) == 0 {
-			f.wiped, ownClearing = slices.Delete(f.wiped, i, i+1), true
+		if i := slices.Index(f.selfCleared, path); i >= 0 && len(m.Payload) == 0 {
+			f.selfCleared, ownClearing = slices.Delete(f.selfCleared, i, i+1), true
 		} else if cleared = cleared || slices.Contains(f.cleared, path); len(m.Payload) == 0 || status == proto.Init {
 			isPath := func(p string) bool { return p == path }
 			if f.stale, f.cleared = slices.DeleteFunc(f.stale, isPath), slices.DeleteFunc(f.cleared, isPath); len(m.Payload) == 0 {
@@ -91,8 +91,8 @@ func (f *front) handleState(kind proto.Kind, path string, m *mqtt.Message) {
 	case status == proto.Init && last.Pending && !cleared:
 		logx.Debugf("%s: %s is in progress already", name, path)
 	case status == proto.Init:
-		// A broker that kept the session passes on each new command. One that it only
-		// has retained, or sends as the same packet, is the old one come back.
+		// A broker that kept the session delivers each new command. So a command that is
+		// only retained, or has the same packet id, is the old one.
 		if old := !last.EarlierSession && (m.Retained || m.Again && m.Packet == last.Packet); last.Withdrawn && !old {
 			round++
 		}
@@ -100,7 +100,7 @@ func (f *front) handleState(kind proto.Kind, path string, m *mqtt.Message) {
 	case status == "":
 		logx.Warnf("%s: a message on %s is ignored: it is not a JSON object with a status", name, m.Topic)
 	case cleared:
-		// A report has crossed the clearing, or the broker has gone back to an older state.
+		// A report was sent just as the topic was cleared, or the broker has restored an older state.
 		f.locked(func() {
 			if !slices.Contains(f.stale, path) {
 				f.stale = append(f.stale, path)
@@ -108,7 +108,7 @@ func (f *front) handleState(kind proto.Kind, path string, m *mqtt.Message) {
 		})
 		f.due.Raise()
 	case m.Retained && (status == proto.Scheduled || status == proto.Executing) && !last.Pending:
-		f.submit(kind, last.ID, m, true) // or it would stay so for ever
+		f.submit(kind, last.ID, m, true) // otherwise it would never get a final status
 	}
 }
 

@@ -1,8 +1,7 @@
 // Package te is the front for the te/ topics of thin-edge.io 0.13 and later.
 //
-// A command is one retained message, which its requester makes, the agent
-// rewrites state by state, and the requester clears. This file has what is
-// published, and receive.go what is received.
+// A command is one retained message. The requester publishes it, the agent replaces it at each state, and the
+// requester clears it. This file has the publishing, and receive.go has the receiving.
 package te
 
 import (
@@ -30,7 +29,7 @@ const (
 	name        = "te"
 	mainDevice  = "device/main//"
 	healthCheck = "/cmd/health/check"
-	// maxShortFields is the most of a requester's fields that go with a report that had to be cut.
+	// maxShortFields is the size limit of the requester's fields in a report that had to be shortened.
 	maxShortFields = 256
 )
 
@@ -39,7 +38,7 @@ var kinds = [...]proto.Kind{proto.KindList, proto.KindUpdate, proto.KindRestart}
 type front struct {
 	host *host.Host
 	port *agent.Port
-	// device and service are the topics of the two entities. commands begins those of the device's commands.
+	// device and service are the topics of the two entities. commands is the prefix of the device's command topics.
 	device, service, commands string
 	// due is raised for a health check, and for a stale topic.
 	due mqtt.Signal
@@ -48,9 +47,9 @@ type front struct {
 	healthAsked bool
 	// ended has the commands that are yet to be reported, and whose state at the broker is a final one.
 	ended map[string]bool
-	// cleared are the latest topics that a requester has cleared, and stale those of them that have a state
-	// again. wiped are those that the agent has cleared for that reason, until it receives its own message.
-	cleared, stale, wiped []string
+	// cleared are the latest topics that a requester has cleared. stale are those of them that have a state again.
+	// selfCleared are the stale topics that the agent has cleared, until it receives its own message.
+	cleared, stale, selfCleared []string
 	// registered says that the broker has a registration of the child device.
 	registered bool
 	// marker is the payload that awaitBacklog waits for, and marked is raised when it comes.
@@ -58,7 +57,7 @@ type front struct {
 	marked mqtt.Signal
 }
 
-// New makes the front, if the dialect te is on and there is a broker.
+// New returns the front, or nil unless the dialect te is on and there is a broker.
 func New(h *host.Host) (agent.Front, error) {
 	s := h.Settings
 	if !built || !slices.Contains(s.Fronts(), name) {
@@ -108,11 +107,11 @@ func retained(topic, payload string) mqtt.Outgoing {
 type connection struct {
 	*front
 	session *mqtt.Session
-	// turn makes a decision to publish and the publishing one step. It guards the fields below.
-	turn sync.Mutex
-	// greeted says that the capabilities are due. types is what was last declared.
-	greeted bool
-	types   []string
+	// publishing is held from a decision to publish until the message is sent. It guards the fields below.
+	publishing sync.Mutex
+	// caughtUp means that the old results are sent, so the capabilities may be declared. types is what was last declared.
+	caughtUp bool
+	types    []string
 }
 
 func (f *front) serve(ctx context.Context, s *mqtt.Session) error {
@@ -128,24 +127,23 @@ func (f *front) serve(ctx context.Context, s *mqtt.Session) error {
 	if err := f.port.CatchUp(ctx, c.send); err != nil {
 		return err
 	}
-	c.turn.Lock()
-	c.greeted = true
+	c.publishing.Lock()
+	c.caughtUp = true
 	c.publish(ctx, retained(f.commands+operation(proto.KindRestart), "{}"))
 	c.declare(ctx, false)
-	c.turn.Unlock()
+	c.publishing.Unlock()
 	return f.port.Deliver(ctx, c.send)
 }
 
-// publish is for what is said anew at each connect. A lost connection is noticed by serve.
+// publish is for messages that are sent again at each connect. It ignores a lost connection, which serve handles.
 func (c *connection) publish(ctx context.Context, m mqtt.Outgoing) {
 	if err := c.session.Publish(ctx, m); mqtt.IsRefused(err) {
 		logx.Errorf("%s: cannot publish on %s: %v", name, m.Topic, err)
 	}
 }
 
-// awaitBacklog waits until all that the broker had for the agent has been handled, or
-// a report could revive a command that was cleared while the agent was away.
-// MQTT does not mark the end of that, so the agent sends itself a health check.
+// awaitBacklog waits until all messages that the broker kept for the agent are handled. Otherwise a report could restore a command that
+// was cleared while the agent was down. MQTT does not mark the end of the backlog, so the agent sends itself a health check.
 func (c *connection) awaitBacklog(ctx context.Context) {
 	marker, marked := `{"marker":"`+rand.Text()+`"}`, mqtt.NewSignal()
 	c.locked(func() { c.marker, c.marked = marker, marked })
@@ -153,17 +151,15 @@ func (c *connection) awaitBacklog(ctx context.Context) {
 	if !c.session.Await(ctx, marked) && ctx.Err() == nil {
 		logx.Warnf("%s: the broker does not pass on %s", name, c.service+healthCheck)
 	}
-	c.locked(func() { c.wiped, c.healthAsked = nil, false }) // those clearings have come back by now, or never will
+	c.locked(func() { c.selfCleared, c.healthAsked = nil, false }) // those clearings have come back by now, or never will
 }
 
-// register leaves a child's registration alone if it has one, which may hold its name in the cloud.
+// register publishes the registrations. It keeps an existing one of a child device, which may hold its name in the cloud.
 func (c *connection) register(ctx context.Context) {
 	s := c.host.Settings
-	c.mu.Lock()
-	registered := c.registered || s.TeDevice == mainDevice
-	c.registered = false // the next connection must show it again
-	c.mu.Unlock()
-	if !registered {
+	var registered bool
+	c.locked(func() { registered, c.registered = c.registered, false }) // the next connection must receive it again
+	if !registered && s.TeDevice != mainDevice {
 		c.publish(ctx, retained(c.device, `{"@type":"child-device"}`))
 	}
 	c.publish(ctx, retained(c.service, string(jsonx.Marshal(func(w *jsonx.Writer) {
@@ -172,10 +168,10 @@ func (c *connection) register(ctx context.Context) {
 		w.String("name", s.ServiceName)
 		w.String("type", "service")
 	}))))
-	c.sayUp(ctx)
+	c.publishHealth(ctx)
 }
 
-func (c *connection) sayUp(ctx context.Context) {
+func (c *connection) publishHealth(ctx context.Context) {
 	c.publish(ctx, retained(c.service+"/status/health", fmt.Sprintf(`{"status":"up","pid":%d,"time":%d}`, os.Getpid(), time.Now().Unix())))
 }
 
@@ -183,7 +179,7 @@ func (c *connection) sayUp(ctx context.Context) {
 // asked to do so again. A device that never had a plugin declares none.
 func (c *connection) declare(ctx context.Context, again bool) {
 	types := c.host.Engine.Types()
-	if !c.greeted || !again && slices.Equal(types, c.types) {
+	if !c.caughtUp || !again && slices.Equal(types, c.types) {
 		return
 	}
 	c.types = types
@@ -202,25 +198,25 @@ func (c *connection) publishWhatIsDue(ctx context.Context) {
 		case <-ctx.Done():
 			return
 		}
-		c.turn.Lock()
+		c.publishing.Lock()
 		c.declare(ctx, changed) // a capability makes the mapper ask for the list
 		c.mu.Lock()
 		asked, stale := c.healthAsked, c.stale
-		c.healthAsked, c.stale, c.wiped = false, nil, append(c.wiped, stale...)
+		c.healthAsked, c.stale, c.selfCleared = false, nil, append(c.selfCleared, stale...)
 		c.mu.Unlock()
 		for _, path := range stale {
 			c.publish(ctx, retained(c.commands+path, ""))
 		}
 		if asked {
-			c.sayUp(ctx)
+			c.publishHealth(ctx)
 		}
-		c.turn.Unlock()
+		c.publishing.Unlock()
 	}
 }
 
 func (c *connection) send(ctx context.Context, r *agent.Report) error {
-	c.turn.Lock()
-	defer c.turn.Unlock()
+	c.publishing.Lock()
+	defer c.publishing.Unlock()
 	c.declare(ctx, false)
 	path, _ := splitID(r.Operation.ID)
 	ended := false

@@ -28,7 +28,7 @@ type front struct {
 	healthAsked mqtt.Signal
 }
 
-// New makes the front, if the dialect tedge is on and there is a broker.
+// New returns the front, or nil unless the dialect tedge is on and there is a broker.
 func New(h *host.Host) (agent.Front, error) {
 	s := h.Settings
 	if !built || !slices.Contains(s.Fronts(), name) {
@@ -45,7 +45,7 @@ func New(h *host.Host) (agent.Front, error) {
 	}
 	for _, kind := range f.kinds {
 		link.Filters = append(link.Filters, proto.TedgeRequests+kind.TedgeCommand())
-		link.Echoes = append(link.Echoes, proto.TedgeResponses+kind.TedgeCommand())
+		link.EchoTopics = append(link.EchoTopics, proto.TedgeResponses+kind.TedgeCommand())
 	}
 	return link, nil
 }
@@ -83,8 +83,7 @@ func (f *front) handle(m mqtt.Message) {
 	}
 }
 
-// serve greets a new connection with what an earlier run left to report, and
-// then with the capabilities, which tell a mapper that it may send work.
+// serve first sends the results of an earlier run, and then the capabilities, which tell a mapper that it may send work.
 func (f *front) serve(ctx context.Context, s *mqtt.Session) error {
 	send := func(ctx context.Context, r *agent.Report) error {
 		return s.PublishResult(ctx, &r.Result, func(result *proto.Result) mqtt.Outgoing {

@@ -51,7 +51,7 @@ func TestCloudCertificateOfItsOwn(t *testing.T) {
 	d.Agent.Stop()
 	d.Start()
 	wantDone(t, d.Install("b"))
-	wantNoText(t, "the log", d.Agent.Log(), "complains")
+	wantNoText(t, "the log", d.Agent.Log(), "reports an error")
 }
 
 func TestCloudCertKeepsAKeyThatItDidNotMake(t *testing.T) {

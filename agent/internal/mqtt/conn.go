@@ -27,14 +27,11 @@ var errMalformed = errors.New("the broker sent a malformed packet")
 // conn sits between paho and the network, and keeps large payloads out of
 // memory, where paho would hold each one twice.
 //
-// Coming in, each payload gets its true size put before it. One that is over
-// the limit is replaced by the few fields needed to refuse it. (paho's own
-// limit drops the connection, so the message would come back for ever.) What
-// the broker kept for the session is marked as a duplicate: one that has gone
-// back to an older state sends that again with no mark of its own.
+// Each incoming payload is prefixed with its real size. A payload over the limit is replaced by the few fields needed to refuse it.
+// (paho's own limit drops the connection, so the message would be delivered for ever.) Messages that the broker kept for the session are
+// marked as duplicates, because a broker that has restored an older state sends them again unmarked.
 //
-// Going out, paho is given an empty payload, and the real one is streamed in
-// its place.
+// For an outgoing message, paho gets an empty payload, and the real one is streamed in its place.
 type conn struct {
 	net.Conn
 	limit int
@@ -44,12 +41,12 @@ type conn struct {
 	pending []byte // to be read first
 	through int    // then this many bytes of in, as they are
 	backlog bool   // until the subscriptions are confirmed
-	// arriving, if set, is told of each message before any later packet is read.
-	arriving func(topic []byte, size int)
+	// onMessage, if set, is called for each message before any later packet is read.
+	onMessage func(topic []byte, size int)
 
-	// out makes each packet whole: paho pings from a goroutine of its own.
-	out  sync.Mutex
-	body *sizedBody // the payload of the next PUBLISH
+	// writing keeps packets from mixing, because paho pings from another goroutine.
+	writing sync.Mutex
+	body    *sizedBody // the payload of the next PUBLISH
 }
 
 type sizedBody struct {
@@ -104,8 +101,8 @@ func (c *conn) nextPacket() error {
 	if size < 0 {
 		return errMalformed
 	}
-	if c.arriving != nil {
-		c.arriving(head[2:2+int(binary.BigEndian.Uint16(head))], size)
+	if c.onMessage != nil {
+		c.onMessage(head[2:2+int(binary.BigEndian.Uint16(head))], size)
 	}
 	if c.backlog && first>>1&3 > 0 {
 		first |= flagDuplicate
@@ -145,16 +142,16 @@ func splitPayload(payload []byte) (size int, content []byte) {
 }
 
 func (c *conn) setBody(body *sizedBody) {
-	c.out.Lock()
-	defer c.out.Unlock()
+	c.writing.Lock()
+	defer c.writing.Unlock()
 	c.body = body
 }
 
 // Write relies on paho to write each packet in one call.
 func (c *conn) Write(packet []byte) (int, error) {
-	c.out.Lock()
-	defer c.out.Unlock()
-	wire := &meter{w: deadlineWriter{c.Conn}}
+	c.writing.Lock()
+	defer c.writing.Unlock()
+	wire := &countingWriter{w: deadlineWriter{c.Conn}}
 	if packet[0]>>4 != packetPublish || c.body == nil {
 		return wire.Write(packet)
 	}
@@ -174,13 +171,13 @@ func (c *conn) Write(packet []byte) (int, error) {
 	return len(packet), nil
 }
 
-// meter counts what is written through it.
-type meter struct {
+// countingWriter counts what is written through it.
+type countingWriter struct {
 	w     io.Writer
 	total int64
 }
 
-func (m *meter) Write(p []byte) (int, error) {
+func (m *countingWriter) Write(p []byte) (int, error) {
 	n, err := m.w.Write(p)
 	m.total += int64(n)
 	return n, err

@@ -104,7 +104,7 @@ func TestConnRandomStreams(t *testing.T) {
 		var stream, want string
 		limit := r.IntN(20_000)
 		for range 4 {
-			// The sizes crowd around the points where the length takes another byte.
+			// The sizes are close to the points where the length takes another byte.
 			payload := strings.Repeat("x", []int{0, 110, 16_366}[r.IntN(3)]+r.IntN(20))
 			qos, topic, content := byte(r.IntN(3)), strings.Repeat("t", r.IntN(5)), payload
 			if len(payload) > limit {

@@ -6,8 +6,8 @@ import (
 	paho "github.com/eclipse/paho.mqtt.golang"
 )
 
-// inboxBudget is how many bytes may wait to be handled. Only a flood fills it;
-// then reading pauses until the disk has caught up, which bounds memory.
+// inboxBudget is how many bytes may wait to be handled. When it is reached, reading
+// pauses until the handler has caught up. This bounds memory.
 const inboxBudget = 512 << 10
 
 // inbox passes messages from paho's reader to the handler.
@@ -25,12 +25,12 @@ func newInbox() *inbox {
 	return in
 }
 
-func weight(m paho.Message) int { return 256 + len(m.Topic()) + len(m.Payload()) }
+func memoryUse(m paho.Message) int { return 256 + len(m.Topic()) + len(m.Payload()) }
 
 func (in *inbox) put(m paho.Message) {
 	in.mu.Lock()
 	defer in.mu.Unlock()
-	in.messages, in.bytes = append(in.messages, m), in.bytes+weight(m)
+	in.messages, in.bytes = append(in.messages, m), in.bytes+memoryUse(m)
 	in.changed.Broadcast()
 	for in.bytes > inboxBudget && !in.closed {
 		in.changed.Wait()
@@ -49,7 +49,7 @@ func (in *inbox) take() paho.Message {
 	}
 	m := in.messages[0]
 	in.messages[0] = nil
-	in.messages, in.bytes = in.messages[1:], in.bytes-weight(m)
+	in.messages, in.bytes = in.messages[1:], in.bytes-memoryUse(m)
 	in.changed.Broadcast()
 	return m
 }

@@ -1,9 +1,7 @@
 // Package mqtt keeps a front connected to a broker, for ever.
 //
-// It uses paho for one connection at a time, and none of paho's reconnection,
-// resending or storage: those can report success for a message that never
-// arrived, and replay in any order. What must be resent is resent by the
-// engine's outbox.
+// It uses paho for one connection at a time. It does not use paho's reconnection, resending or storage, which can report success
+// for a message that never arrived, and can change the order. The engine's outbox does the resending.
 package mqtt
 
 import (
@@ -24,8 +22,8 @@ import (
 
 const (
 	connectTimeout = 30 * time.Second
-	// steady is how long a connection must last for the back-off to start again.
-	steady = 10 * time.Second
+	// stableTime is how long a connection must last for the back-off to be reset.
+	stableTime = 10 * time.Second
 )
 
 // Link is one client of a broker. Set its fields, then call Run.
@@ -41,8 +39,8 @@ type Link struct {
 	Will *Outgoing
 	// Filters are subscribed to at QoS 1, at each connect.
 	Filters []string
-	// Echoes are topics that the link publishes to, and watches; see Session.Publish.
-	Echoes []string
+	// EchoTopics are topics that the link both publishes and subscribes to, to detect dropped messages; see Session.Publish.
+	EchoTopics []string
 	// MaxPayload is the most that Handle is given. The default is the limit of a request.
 	MaxPayload int
 	// Handle gets each message, in order, and must not wait for the network.
@@ -55,22 +53,21 @@ type Link struct {
 	// and its return ends the connection.
 	Serve func(context.Context, *Session) error
 
-	hangUps hangUps
+	disconnects disconnects
 }
 
 // Message is a message from the broker.
 type Message struct {
 	Topic    string
 	Retained bool
-	// Stale says that it is retained, and that the broker has kept the session. If it
-	// had been published with QoS 1 since the last connection, it would also come as new.
+	// Stale means that the message is retained, and that the broker has kept the session. A message
+	// published with QoS 1 since the last connection would also arrive as a new one.
 	Stale bool
 	// Payload may be changed. If TooLarge, it is an object of only the top-level
 	// "id" and "status" of the real one.
 	Payload  []byte
 	TooLarge bool
-	// Again says that the message may have come before. If it has, and the broker
-	// has not lost the session since, it had the same Packet.
+	// Again means that the message may be a redelivery. A redelivery within one session has the same Packet.
 	Again  bool
 	Packet uint16
 }
@@ -78,10 +75,10 @@ type Message struct {
 // Run connects, and connects again, until ctx ends.
 func (l *Link) Run(ctx context.Context) {
 	pauses := backoff.Backoff{First: 500 * time.Millisecond, Max: time.Minute}
-	if onDevice(l.Broker.URL) {
-		pauses = backoff.Backoff{First: 250 * time.Millisecond, Max: 4 * time.Second} // trying costs nothing
+	if isLocal(l.Broker.URL) {
+		pauses = backoff.Backoff{First: 250 * time.Millisecond, Max: 4 * time.Second} // a local attempt is cheap
 	}
-	lastFault := ""
+	lastError := ""
 	for attempt := 0; ctx.Err() == nil; attempt++ {
 		woken := l.Host.Woken()
 		session, err := l.connect(ctx, attempt)
@@ -93,11 +90,11 @@ func (l *Link) Run(ctx context.Context) {
 				return
 			}
 			l.Host.Emit(proto.Event{Type: proto.ConnectionDown, Front: l.Front, Message: err.Error()})
-			if lastFault = ""; time.Since(began) > steady {
+			if lastError = ""; time.Since(began) > stableTime {
 				pauses.Reset()
 			}
-		} else if fault := cause(err); fault != lastFault && ctx.Err() == nil {
-			if lastFault = fault; attempt == 0 { // so that the status has a link that was never up
+		} else if message := cause(err); message != lastError && ctx.Err() == nil {
+			if lastError = message; attempt == 0 { // so that the status shows a link that was never up
 				l.Host.Emit(proto.Event{Type: proto.ConnectionDown, Front: l.Front, Message: err.Error() + "; trying again until it works"})
 			} else {
 				logx.Warnf("%s: %v; trying again until it works", l.Front, err)
@@ -119,7 +116,7 @@ func cause(err error) string {
 	return err.Error()
 }
 
-// Check is in place of Run. It connects once, without disturbing a running agent's session.
+// Check connects once, in place of Run. It does not disturb the session of a running agent.
 func (l *Link) Check(ctx context.Context) error {
 	l.Broker.ClientID += "-check"
 	l.CleanSession, l.Will, l.Handle = true, nil, func(Message) {}
@@ -152,7 +149,7 @@ func (l *Link) connect(ctx context.Context, attempt int) (*Session, error) {
 	return session, nil
 }
 
-// dial is not left to paho, which would send even loopback through ALL_PROXY.
+// dial opens the connection. paho's own dialer would send even loopback through ALL_PROXY.
 func (l *Link) dial(ctx context.Context, endpoint string) (net.Conn, error) {
 	u, err := url.Parse(endpoint)
 	if err != nil {
@@ -180,7 +177,7 @@ func (l *Link) dial(ctx context.Context, endpoint string) (net.Conn, error) {
 	return secure, nil
 }
 
-func onDevice(endpoint string) bool {
+func isLocal(endpoint string) bool {
 	u, err := url.Parse(endpoint)
 	return err == nil && (u.Hostname() == "localhost" || net.ParseIP(u.Hostname()).IsLoopback())
 }

@@ -11,19 +11,18 @@ import (
 )
 
 const (
-	// ackTimeout is how long a broker that answers pings may keep a PUBACK back.
+	// ackTimeout is how long to wait for a PUBACK from a broker that answers pings.
 	ackTimeout = 5 * time.Minute
-	// echoTimeout is how long after its PUBACK a message's echo may come.
+	// echoTimeout is how long to wait, after the PUBACK, for the broker to deliver the link's own message (its echo).
 	echoTimeout = 3 * time.Second
 	// maxEchoTimeouts bounds the wait for an echo that may be queued behind other messages.
 	maxEchoTimeouts = 20
-	// A message counts as refused once the broker has hung up on it maxHangUps
-	// times in a row, each within hangUpWindow. That holds for hangUpMemory: the
-	// cause may have been a bad line, and a software list comes again unchanged.
-	maxHangUps   = 3
-	hangUpWindow = 5 * time.Second
-	hangUpMemory = 10 * time.Minute
-	// smallPayload is taken to fit any broker, so it is never given up on.
+	// A message counts as refused once the broker has disconnected maxDisconnects times in a row, each within disconnectWindow
+	// of sending it. This expires after refusalTime, because the cause may have been a bad network.
+	maxDisconnects   = 3
+	disconnectWindow = 5 * time.Second
+	refusalTime      = 10 * time.Minute
+	// smallPayload is assumed to fit any broker, so such a message never counts as refused.
 	smallPayload = 256
 )
 
@@ -45,8 +44,7 @@ type Outgoing struct {
 	Body   Body
 }
 
-// refusal says that a message will never get through, though the
-// connection is good.
+// refusal is the error for a message that can never be sent, although the connection works.
 type refusal struct{ reason string }
 
 func (e *refusal) Error() string { return e.reason }
@@ -67,10 +65,8 @@ type echo struct {
 // Publish sends a message at QoS 1, and returns nil once the broker has it. Any
 // error ends the session, unless IsRefused.
 //
-// MQTT 3.1.1 has no way to refuse a message. Given one that is too large, a
-// broker hangs up, or acknowledges it and drops it. The first is noticed by
-// counting. The second is noticed on a topic that the link subscribes to, by
-// the missing echo, if the last echo shows that they come on that topic.
+// MQTT 3.1.1 has no way to refuse a message. If one is too large, a broker either disconnects, or acknowledges and drops it. Publish
+// detects the first by counting disconnects. It detects the second by the missing echo, if the last echo came on the same topic.
 func (s *Session) Publish(ctx context.Context, m Outgoing) error {
 	s.publishing.Lock()
 	defer s.publishing.Unlock()
@@ -78,7 +74,7 @@ func (s *Session) Publish(ctx context.Context, m Outgoing) error {
 		return context.Cause(ctx)
 	}
 	sum := crc32.NewIEEE()
-	measured := &meter{w: sum}
+	measured := &countingWriter{w: sum}
 	if err := m.Body(measured); err != nil {
 		return &refusal{"the message could not be made: " + err.Error()}
 	}
@@ -87,7 +83,7 @@ func (s *Session) Publish(ctx context.Context, m Outgoing) error {
 	switch {
 	case m.Topic == "" || len(m.Topic) > 65535 || strings.ContainsAny(m.Topic, "+#\x00"):
 		return &refusal{"the topic is not valid"}
-	case size > maxPacket-int64(len(m.Topic))-4, l.hangUps.count(key, time.Now()) >= maxHangUps:
+	case size > maxPacket-int64(len(m.Topic))-4, l.disconnects.count(key, time.Now()) >= maxDisconnects:
 		return tooLarge
 	}
 
@@ -95,15 +91,15 @@ func (s *Session) Publish(ctx context.Context, m Outgoing) error {
 	s.awaited.Store(expected)
 	began := time.Now()
 	if err := s.send(ctx, m, size); err != nil {
-		if size > smallPayload && time.Since(began) < hangUpWindow {
-			l.hangUps.add(key, time.Now())
+		if size > smallPayload && time.Since(began) < disconnectWindow {
+			l.disconnects.add(key, time.Now())
 		} else {
-			delete(l.hangUps, key)
+			delete(l.disconnects, key)
 		}
 		s.end(err)
 		return err
 	}
-	delete(l.hangUps, key)
+	delete(l.disconnects, key)
 	return s.awaitEcho(ctx, expected, tooLarge)
 }
 
@@ -115,17 +111,17 @@ func (s *Session) send(ctx context.Context, m Outgoing, size int64) error {
 }
 
 func (s *Session) awaitEcho(ctx context.Context, expected *echo, dropped error) error {
-	if echoing := s.echoing.Load(); expected.size <= smallPayload || echoing == nil || *echoing != expected.topic {
+	if echoTopic := s.echoTopic.Load(); expected.size <= smallPayload || echoTopic == nil || *echoTopic != expected.topic {
 		return nil
 	}
-	if s.Await(ctx, expected.seen) || ctx.Err() != nil { // it was acknowledged, and nothing says otherwise
+	if s.Await(ctx, expected.seen) || ctx.Err() != nil { // the PUBACK counts if the wait was cancelled
 		return nil
 	}
 	return dropped
 }
 
-// Await reports whether arrived, which stands for a message that the broker is
-// to send, has fired. It gives up once the broker has fallen silent.
+// Await waits for arrived, which signals an expected message, and reports whether it
+// came. It gives up once the broker sends nothing more.
 func (s *Session) Await(ctx context.Context, arrived <-chan struct{}) bool {
 	for range maxEchoTimeouts {
 		before := s.received.Load()
@@ -143,24 +139,24 @@ func (s *Session) Await(ctx context.Context, arrived <-chan struct{}) bool {
 	return false
 }
 
-// hangUps has, by checksum, how often messages have cost the connection.
-type hangUps map[uint32]hangUp
+// disconnects counts, by checksum, how often the broker has disconnected at a message.
+type disconnects map[uint32]disconnect
 
-type hangUp struct {
+type disconnect struct {
 	count int
 	last  time.Time
 }
 
-func (h *hangUps) count(key uint32, now time.Time) int {
-	if entry := (*h)[key]; now.Sub(entry.last) < hangUpMemory {
+func (h *disconnects) count(key uint32, now time.Time) int {
+	if entry := (*h)[key]; now.Sub(entry.last) < refusalTime {
 		return entry.count
 	}
 	return 0
 }
 
-func (h *hangUps) add(key uint32, now time.Time) {
+func (h *disconnects) add(key uint32, now time.Time) {
 	if *h == nil || len(*h) > 16 {
-		*h = hangUps{}
+		*h = disconnects{}
 	}
-	(*h)[key] = hangUp{h.count(key, now) + 1, now}
+	(*h)[key] = disconnect{h.count(key, now) + 1, now}
 }

@@ -6,16 +6,16 @@ import (
 )
 
 func TestHangUpsAreForgotten(t *testing.T) {
-	var h hangUps
+	var h disconnects
 	now := time.Now()
-	for range maxHangUps {
+	for range maxDisconnects {
 		now = now.Add(time.Minute) // the longest pause between connections
 		h.add(1, now)
 	}
-	if one, other := h.count(1, now), h.count(2, now); one != maxHangUps || other != 0 {
+	if one, other := h.count(1, now), h.count(2, now); one != maxDisconnects || other != 0 {
 		t.Errorf("the message has %d hang-ups, and another %d", one, other)
 	}
-	now = now.Add(hangUpMemory)
+	now = now.Add(refusalTime)
 	if h.add(1, now); h.count(1, now) != 1 {
 		t.Errorf("after a long time, a new hang-up makes %d", h.count(1, now))
 	}

@@ -9,8 +9,8 @@ import (
 	"sm-agent/proto"
 )
 
-// PublishResult publishes the message that encode makes of a result. If the
-// broker will not take it, a short failure that says so goes in its place.
+// PublishResult publishes the message that encode makes of a result. If the broker
+// refuses it, a short failure with that reason is sent instead.
 func (s *Session) PublishResult(ctx context.Context, result *proto.Result, encode func(*proto.Result) Outgoing) error {
 	err := s.Publish(ctx, encode(result))
 	if IsRefused(err) && result.Status != proto.Executing {
@@ -29,7 +29,7 @@ func (s *Session) PublishResult(ctx context.Context, result *proto.Result, encod
 	return err
 }
 
-// Signal asks a session, from the handler, for something that takes the network.
+// Signal wakes one goroutine. A handler uses it to ask for work that needs the network.
 type Signal chan struct{}
 
 // NewSignal returns a Signal that is not raised.

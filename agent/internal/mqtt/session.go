@@ -34,7 +34,7 @@ type Session struct {
 
 	publishing sync.Mutex // one message is in flight at a time
 	awaited    atomic.Pointer[echo]
-	echoing    atomic.Pointer[string] // the topic of the last echo
+	echoTopic  atomic.Pointer[string] // the topic of the last echo
 	received   atomic.Uint32          // how many messages have come
 }
 
@@ -43,12 +43,12 @@ func (l *Link) open(ctx context.Context, endpoint string, raw net.Conn) (*Sessio
 		link: l, endpoint: endpoint, inbox: newInbox(), handled: make(chan struct{}),
 		conn: newConn(raw, cmp.Or(l.MaxPayload, proto.MaxRequestBytes)),
 	}
-	s.conn.backlog, s.conn.arriving = true, s.noteEcho
+	s.conn.backlog, s.conn.onMessage = true, s.noteEcho
 	s.alive, s.end = context.WithCancelCause(context.Background())
 	options := paho.NewClientOptions().
 		AddBroker(endpoint).
 		SetCustomOpenConnectionFn(func(*url.URL, paho.ClientOptions) (net.Conn, error) { return s.conn, nil }).
-		SetProtocolVersion(4). // or a refused password is tried again as MQTT 3.1
+		SetProtocolVersion(4). // otherwise paho retries a refused password with MQTT 3.1
 		SetClientID(l.Broker.ClientID).
 		SetUsername(l.Broker.Username).
 		SetPassword(l.Broker.Password).
@@ -86,8 +86,8 @@ func (l *Link) open(ctx context.Context, endpoint string, raw net.Conn) (*Sessio
 // subscribe is done at each connect, as the broker may have forgotten the session.
 func (s *Session) subscribe(ctx context.Context) error {
 	filters := map[string]byte{}
-	if onDevice(s.endpoint) { // elsewhere, echoes would double the data used
-		for _, topic := range s.link.Echoes {
+	if isLocal(s.endpoint) { // elsewhere, echoes would double the data used
+		for _, topic := range s.link.EchoTopics {
 			filters[topic] = 0
 		}
 	}
@@ -109,8 +109,7 @@ func (s *Session) subscribe(ctx context.Context) error {
 	return nil
 }
 
-// await does not trust a token to complete: paho leaves some open when the
-// connection is lost.
+// await waits for a token or for the end of the connection, because paho leaves some tokens open when the connection is lost.
 func (s *Session) await(ctx context.Context, token paho.Token) error {
 	select {
 	case <-token.Done():
@@ -125,18 +124,17 @@ func (s *Session) await(ctx context.Context, token paho.Token) error {
 	}
 }
 
-// noteEcho is not left to receive, which paho may call only after it has passed
-// on a later PUBACK. By then the next message would be the awaited one.
+// noteEcho marks the awaited echo as seen. receive cannot do that: paho may call it after a later PUBACK, when another echo is awaited.
 func (s *Session) noteEcho(topic []byte, size int) {
 	if e := s.awaited.Load(); e != nil && e.topic == string(topic) && e.size == int64(size) && s.awaited.CompareAndSwap(e, nil) {
-		s.echoing.Store(&e.topic)
+		s.echoTopic.Store(&e.topic)
 		close(e.seen)
 	}
 }
 
-// receive runs on paho's reader, and must not hold it up.
+// receive runs on paho's reader, and must not delay it.
 func (s *Session) receive(_ paho.Client, m paho.Message) {
-	if m.Qos() > 0 || !slices.Contains(s.link.Echoes, m.Topic()) {
+	if m.Qos() > 0 || !slices.Contains(s.link.EchoTopics, m.Topic()) {
 		s.received.Add(1)
 		s.inbox.put(m)
 	}
@@ -145,7 +143,7 @@ func (s *Session) receive(_ paho.Client, m paho.Message) {
 func (s *Session) handle() {
 	defer close(s.handled)
 	for m := s.inbox.take(); m != nil; m = s.inbox.take() {
-		// An unacknowledged message will come again, so it is left for then.
+		// The broker will deliver an unacknowledged message again, so it is handled then.
 		if s.alive.Err() != nil && m.Qos() > 0 && !s.link.CleanSession {
 			continue
 		}
@@ -168,7 +166,7 @@ func (s *Session) serve(ctx context.Context) error {
 	err := s.link.Serve(serving, s)
 
 	if will := s.link.Will; will != nil && ctx.Err() != nil && s.alive.Err() == nil {
-		// A broker drops the will of a client that says goodbye.
+		// A broker discards the will after a clean disconnect.
 		last, cancel := context.WithTimeout(context.Background(), time.Second)
 		defer cancel()
 		if err := s.Publish(last, *will); err != nil {
@@ -178,7 +176,7 @@ func (s *Session) serve(ctx context.Context) error {
 	return cmp.Or(context.Cause(serving), err, errors.New("the connection was given up"))
 }
 
-// close says goodbye only if all is well; otherwise the broker publishes the will.
+// close disconnects cleanly only if the session is healthy. Otherwise the broker publishes the will.
 func (s *Session) close() {
 	if s.alive.Err() == nil {
 		s.client.Disconnect(250)
