@@ -1,6 +1,6 @@
 // Command sm-agent manages the software of a small Linux device.
 //
-// This file only chooses the parts. To swap one, or to add a plugin or a
+// This file only chooses the parts. To replace one, or to add a plugin or a
 // protocol, write a main package like it.
 package main
 

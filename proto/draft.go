@@ -13,8 +13,8 @@ import (
 
 // ParseDraftUpdate reads and validates an update of the draft dialect, and may
 // change data. The operation has no ID, and has its groups in the order in which
-// they are applied. asked is for WriteDraftStatus.
-func ParseDraftUpdate(data []byte) (op Operation, asked []byte, err error) {
+// they are applied. requested is for WriteDraftStatus.
+func ParseDraftUpdate(data []byte) (op Operation, requested []byte, err error) {
 	const key = "software-update"
 	op.Kind = KindUpdate
 	doc, err := jsonx.Parse(data)
@@ -34,14 +34,14 @@ func ParseDraftUpdate(data []byte) (op Operation, asked []byte, err error) {
 		}
 		last := &op.Groups[len(op.Groups)-1]
 		last.Modules = append(last.Modules, *m)
-		m.File, m.Reason = nil, "" // a status has no use for a URL and its login
+		m.File, m.Reason = nil, "" // a status has no use for a URL or credentials
 	})
 	return op, MarshalRequest(&request), nil
 }
 
 // inDraftOrder visits the modules type by type, each type's removals before its installs.
 func inDraftOrder(groups []Group, visit func(typ string, m *Module)) {
-	// The groups of one type are chained, since 10,000 of them must not be searched in pairs.
+	// The groups of one type form a linked list, to avoid a quadratic search through 10,000 groups.
 	next, first := make([]int, len(groups)), map[string]int{}
 	for i := len(groups) - 1; i >= 0; i-- {
 		typ := cmp.Or(groups[i].Type, DefaultType)
@@ -63,22 +63,22 @@ func inDraftOrder(groups []Group, visit func(typ string, m *Module)) {
 	}
 }
 
-// WriteDraftStatus streams the status of an update to out. With asked, it has
+// WriteDraftStatus streams the status of an update to out. With requested, it has
 // details, in which each module is successful unless it is among r.Failures.
-func WriteDraftStatus(out io.Writer, r *Result, asked []byte) error {
+func WriteDraftStatus(out io.Writer, r *Result, requested []byte) error {
 	return jsonx.Encode(out, func(w *jsonx.Writer) {
 		w.String("software-update-status", strings.ToUpper(string(r.Status)))
 		w.OptString("reason", r.Reason)
-		if request, err := UnmarshalRequest(KindUpdate, asked); err == nil {
-			blame(request.Groups, r.Failures)
+		if request, err := UnmarshalRequest(KindUpdate, requested); err == nil {
+			copyReasons(request.Groups, r.Failures)
 			writeDetails(w, request.Groups)
 		}
 	})
 }
 
-// blame gives modules their reasons. An update stops at its first failure, so
-// the failures are the last of its modules, and need no matching by name.
-func blame(groups, failures []Group) {
+// copyReasons copies the reasons of failures to the modules in groups. An update stops at its first
+// failure, so the failures are its last modules, and need no matching by name.
+func copyReasons(groups, failures []Group) {
 	var applied []*Module
 	inDraftOrder(groups, func(_ string, m *Module) { applied = append(applied, m) })
 	for i := len(failures) - 1; i >= 0; i-- {

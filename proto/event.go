@@ -28,7 +28,7 @@ const (
 	DownloadCancelled EventType = "download.cancelled"
 )
 
-// The steps of waiting for leave to go on. The message says for what.
+// The steps of waiting for permission to continue. The message says for what.
 const (
 	WindowWaiting EventType = "window.waiting"
 	WindowOpened  EventType = "window.opened"
@@ -53,7 +53,7 @@ const (
 	ConnectionDown EventType = "connection.down"
 )
 
-// EventsMissed stands, for one reader, in place of events that are no longer kept.
+// EventsMissed tells one reader that some events are no longer kept.
 const EventsMissed EventType = "events.missed"
 
 // Event tells an observer of one step. Fields that do not apply are zero.

@@ -47,6 +47,6 @@ func ParseEvent(data []byte) (Event, error) {
 		SoftwareType: o.String("softwareType"), Name: o.String("name"), Version: o.String("version"), Action: Action(o.String("action")),
 		Bytes: o.Int("bytes"), Total: o.Int("total"), Message: o.String("message"),
 	}
-	e.Time, _ = time.Parse(time.RFC3339, o.String("time")) // an event is of use without it
+	e.Time, _ = time.Parse(time.RFC3339, o.String("time")) // the time is optional
 	return e, o.Err()
 }

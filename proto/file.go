@@ -2,7 +2,7 @@ package proto
 
 import "sm-agent/internal/jsonx"
 
-// ParseFile reads and validates the "url" and "auth" of a module, standing alone.
+// ParseFile reads and validates an object that has only the "url" and "auth" of a module.
 func ParseFile(data []byte) (*File, error) {
 	doc, err := jsonx.Parse(data)
 	if err != nil {

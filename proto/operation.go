@@ -10,7 +10,7 @@ import (
 	"sm-agent/internal/text"
 )
 
-// Limits of a request. One that passes any of them is refused at once.
+// Limits of a request. One that exceeds any of them is refused at once.
 const (
 	MaxRequestBytes = 1 << 20
 	MaxModules      = 10_000
@@ -74,7 +74,7 @@ type Operation struct {
 	Prune bool
 	// DryRun makes a sync answer with its plan, and change nothing.
 	DryRun bool
-	// Critical goes ahead of waiting updates, and over the device's own timetable.
+	// Critical goes ahead of waiting updates, and ignores the device's timetable.
 	Critical bool
 	Schedule Schedule
 	// Params is a JSON object with the other fields of the request, for a kind named SUBJECT/VERB.
@@ -126,10 +126,10 @@ type Module struct {
 	Reason string
 }
 
-// File says where a module's file is, and how to know it.
+// File says where a module's file is, and how to verify it.
 type File struct {
 	URL string
-	// Bearer, or Username and Password, are a login for the URL's host.
+	// Bearer, or Username and Password, are the credentials for the URL's host.
 	Bearer, Username, Password string
 	// SHA256 is in lower-case hexadecimal, or empty.
 	SHA256 string
@@ -170,7 +170,7 @@ type Result struct {
 	Failures []Group
 	// Plan is what a dry run would have done.
 	Plan []Group
-	// List is the installed software. It is nil if it could not be had whole.
+	// List is the installed software. It is nil if the complete list is not available.
 	List *List
 	// Data is a JSON object whose fields are added to the response, or nil.
 	Data []byte

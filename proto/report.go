@@ -12,7 +12,7 @@ type RunFailure struct {
 	Type, Name, Version, Message string
 }
 
-// ReadRunFailure reads the fields that Write writes. Faults go to o.
+// ReadRunFailure reads the fields that Write writes. Errors are recorded in o.
 func ReadRunFailure(o jsonx.Object) RunFailure {
 	word := func(key string) string {
 		s := o.String(key)

@@ -20,7 +20,7 @@ var ErrTooLarge = errors.New("the request is larger than the limit of 1 MiB")
 // the requester can be told.
 func ParseRequest(kind Kind, data []byte) (Operation, error) {
 	if len(data) > MaxRequestBytes {
-		return salvage(kind, data), ErrTooLarge
+		return operationWithID(kind, data), ErrTooLarge
 	}
 	op, err := UnmarshalRequest(kind, data)
 	if err == nil {
@@ -34,7 +34,7 @@ func ParseRequest(kind Kind, data []byte) (Operation, error) {
 func UnmarshalRequest(kind Kind, data []byte) (Operation, error) {
 	doc, err := jsonx.Parse(data)
 	if err != nil {
-		return salvage(kind, data), err
+		return operationWithID(kind, data), err
 	}
 	root := jsonx.Root(doc)
 	if kind == "" {
@@ -63,8 +63,8 @@ func readRequest(root jsonx.Object, kind Kind, id ID) (Operation, error) {
 	return op, root.Err()
 }
 
-// salvage finds the id of a request that cannot be parsed.
-func salvage(kind Kind, data []byte) Operation {
+// operationWithID returns an operation with only the kind and id of a request that cannot be parsed.
+func operationWithID(kind Kind, data []byte) Operation {
 	skimmer := jsonx.NewSkimmer("id")
 	_, _ = skimmer.Write(data) // it never fails
 	return Operation{Kind: cmp.Or(kind, KindUpdate), ID: idOf(skimmer.Object())}
@@ -120,8 +120,7 @@ func readModule(m jsonx.Object) Module {
 	return module
 }
 
-// readFile keeps a check that has no URL, for Validate to refuse: to pass over
-// it would install something unchecked.
+// readFile keeps a checksum or signature that has no URL, so that Validate refuses it. Ignoring it would install something unchecked.
 func readFile(m jsonx.Object) File {
 	file := File{
 		URL:       strings.TrimSpace(m.String("url")),

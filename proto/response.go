@@ -1,6 +1,7 @@
 package proto
 
 import (
+	"cmp"
 	"io"
 	"strings"
 
@@ -83,11 +84,7 @@ func ParseResponse(data []byte) (ID, Result, error) {
 func readList(root jsonx.Object, key string) *List {
 	var list ListBuilder
 	for g := range root.Objects(key) {
-		typ := g.String("type")
-		if typ == "" {
-			typ = DefaultType
-		}
-		list.Begin(typ)
+		list.Begin(cmp.Or(g.String("type"), DefaultType))
 		for m := range g.Objects("modules") {
 			if err := list.Add([]byte(m.String("name")), []byte(m.String("version"))); err != nil {
 				root.Fail(key, err.Error())

@@ -13,11 +13,11 @@ const MaxTTL = 3650 * day
 // Schedule says when an update may be installed. The zero Schedule leaves that
 // to the device's settings. Its JSON is that of AosEdge, with a zone added.
 type Schedule struct {
-	// Force passes over the device's own timetable, and over waiting updates.
+	// Force ignores the device's timetable, and goes ahead of waiting updates.
 	Force bool
 	// Trigger waits for a release on the device.
 	Trigger bool
-	// Timetable takes the place of the device's own.
+	// Timetable replaces the device's timetable.
 	Timetable Timetable
 	// Zone is where Timetable is read: a name such as Europe/Berlin, or "local".
 	// The default is UTC.

@@ -23,7 +23,7 @@ func (op *Operation) validate(key, modulesKey string) error {
 	case len(op.ID) > MaxNameBytes:
 		return fmt.Errorf("id: %w", errTooLong)
 	case op.DryRun && op.Kind != KindSync:
-		// To pass over it would do for real what was meant as a trial.
+		// Ignoring the field would really run what was meant as a dry run.
 		return errors.New("dryRun: only a sync can be a dry run")
 	}
 	if op.Params != nil {
@@ -143,7 +143,7 @@ func checkWord(s string) error {
 		switch {
 		case word[0] == '-' && !loneSign:
 			return fmt.Errorf("%s would read as an option", text.Quote(s))
-		case word[0] == '/', word[0] == '~' && !loneSign, climbs(word):
+		case word[0] == '/', word[0] == '~' && !loneSign, hasDotElement(word):
 			return fmt.Errorf("%s would read as a path", text.Quote(s))
 		}
 		first = false
@@ -153,7 +153,7 @@ func checkWord(s string) error {
 
 func breaksLine(r rune) bool { return unicode.IsControl(r) || r == '\u2028' || r == '\u2029' }
 
-func climbs(word string) bool {
+func hasDotElement(word string) bool {
 	for element := range strings.SplitSeq(word, "/") {
 		if element == "." || element == ".." {
 			return true

@@ -8,7 +8,7 @@ import (
 	"sm-agent/internal/text"
 )
 
-// arguments is a command line. Options may stand anywhere among the words.
+// arguments is a parsed command line. Options may come before, between or after the words.
 type arguments struct {
 	words   []string
 	options map[string]string

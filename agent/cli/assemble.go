@@ -28,18 +28,18 @@ func (in *invocation) newHost(emit func(proto.Event)) *host.Host {
 	}
 }
 
-// assembly is a host, and those of its parts that only the commands deal with.
+// assembly is a host, together with the parts that only this package uses.
 type assembly struct {
 	*host.Host
-	finder     *plugins.Finder
-	updater    *selfupdate.Updater
-	successor  *successor
-	downloader *download.Downloader
-	events     *events.Log
+	finder         *plugins.Finder
+	updater        *selfupdate.Updater
+	restartChecker *restartChecker
+	downloader     *download.Downloader
+	events         *events.Log
 }
 
 func (a *assembly) close() {
-	within(lastWords, a.events.Close) // the disk may be hanging
+	waitAtMost(shutdownTimeout, a.events.Close) // the disk may be hanging
 	a.Store.Close()
 }
 
@@ -66,15 +66,15 @@ func (in *invocation) assemble(observe func(proto.Event)) (a *assembly, err erro
 		return nil, err
 	}
 	a.updater.Store, a.events = a.Store, events.Open(a.Store.Dir(eventsDir), in.Clock)
-	a.successor = &successor{Updater: a.updater, parts: in.Parts, events: a.events}
-	a.successor.binary, _ = os.Executable() // now, before an upgrade has replaced it
+	a.restartChecker = &restartChecker{Updater: a.updater, parts: in.Parts, events: a.events}
+	a.restartChecker.binary, _ = os.Executable() // now, before an upgrade has replaced it
 	a.downloader = download.New(a.Host)
 	a.Engine = agent.New(agent.Config{
 		Store:    a.Store,
 		Plugins:  a.finder,
 		Fetcher:  a.downloader,
 		Rebooter: reboot.Command{Words: s.RestartCommand, BootIDFile: s.BootIDFile},
-		Self:     a.successor,
+		Self:     a.restartChecker,
 		Clock:    in.readClock,
 		Observe:  emit,
 		Policy:   policyOf(s),
@@ -105,7 +105,7 @@ func policyOf(s *settings.Settings) agent.Policy {
 	return policy
 }
 
-// readClock takes a date from before this program for a clock that is not set.
+// readClock returns the time, and whether the clock is set. A date older than this program means that it is not.
 func (in *invocation) readClock() (now time.Time, set bool) {
 	const firstYear = 2026
 	if now = in.Clock(); in.settings.ClockFile != "" {

@@ -55,7 +55,7 @@ const (
 	exitUsage  = 2
 )
 
-// usageError is a fault in the command line or the settings.
+// usageError is an error in the command line or the settings.
 type usageError struct{ error }
 
 func (e usageError) Unwrap() error { return e.error }
@@ -76,8 +76,8 @@ type invocation struct {
 	arguments
 	sources  settings.Sources
 	settings *settings.Settings
-	// faults is what is wrong with the settings, for the commands that run regardless.
-	faults error
+	// settingsErr is what is wrong with the settings. Some commands run in spite of it.
+	settingsErr error
 }
 
 // Main runs the command that os.Args gives, and returns the exit status.
@@ -141,16 +141,16 @@ func (in *invocation) dispatch(args []string) (err error) {
 		flags[key] = value
 	}
 	in.sources = settings.Sources{Flags: flags, Environ: os.Environ()}
-	in.settings, in.faults = settings.Load(in.sources)
-	// A fault of the file is left to the command: a user of the socket may not even read it.
+	in.settings, in.settingsErr = settings.Load(in.sources)
+	// Each command handles errors in the file itself, because a user of the socket may not be allowed to read the file.
 	if in.settings.FlagFaults() != nil && !c.tolerant {
-		return usageError{in.faults}
+		return usageError{in.settingsErr}
 	}
 	setLogLevel(in.settings, c.service)
 	return c.run(in)
 }
 
-// setLogLevel keeps a command for people quiet about what goes well.
+// setLogLevel applies log-level. A command that is not a service logs no info lines.
 func setLogLevel(s *settings.Settings, service bool) {
 	switch level := s.LogLevel; {
 	case level == "debug":

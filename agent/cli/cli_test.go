@@ -37,7 +37,7 @@ func TestDoctorLooksForCommandsThatAreNotAnApplicationsOwn(t *testing.T) {
 }
 
 func TestDoctorDoesNotBlameAFileThatItMayNotRead(t *testing.T) {
-	in := &invocation{settings: &settings.Settings{}, faults: fmt.Errorf("settings file: %w", fs.ErrPermission)}
+	in := &invocation{settings: &settings.Settings{}, settingsErr: fmt.Errorf("settings file: %w", fs.ErrPermission)}
 	if findings := in.checkSettings(); findings[len(findings)-1].remedy != asTheService {
 		t.Errorf("got %q", findings)
 	}

@@ -31,7 +31,7 @@ func (c command) takes(name string) bool {
 func (in *invocation) commands() []command {
 	typ := option{"type", "TYPE", "the software type, if not the default"}
 	detach := option{"detach", "", "leave it to the service, and print the operation's number"}
-	critical := option{"critical", "", "go ahead of waiting updates, and over the install window"}
+	critical := option{"critical", "", "go ahead of waiting updates, and ignore the install window"}
 	all := []command{
 		{name: "run", summary: "run the service", service: true, tolerant: true, run: (*invocation).serve},
 		{name: "list", summary: "show the installed software", run: (*invocation).list},
@@ -64,7 +64,7 @@ func (in *invocation) commands() []command {
 		},
 		{
 			name: "events", summary: "show what has happened", run: (*invocation).events,
-			options: []option{{"follow", "", "go on as more happens"}, {"after", "NUMBER", "start after this event"}},
+			options: []option{{"follow", "", "keep showing new events"}, {"after", "NUMBER", "start after this event"}},
 		},
 		{
 			name: "cancel", usage: "NUMBER", summary: "end an operation that has not begun to install",
@@ -74,7 +74,7 @@ func (in *invocation) commands() []command {
 			name: "download", usage: "STEP NUMBER", summary: "size, start, pause, resume or cancel a download; size takes a URL too",
 			minWords: 2, maxWords: 2, run: (*invocation).download,
 		},
-		{name: "hold", usage: "[NAME]", summary: "keep installs and restarts back", maxWords: 1, run: (*invocation).hold},
+		{name: "hold", usage: "[NAME]", summary: "delay installs and restarts until a release", maxWords: 1, run: (*invocation).hold},
 		{name: "release", usage: "[NAME|NUMBER]", summary: "end a hold, or let an operation go on", maxWords: 1, run: (*invocation).release},
 		{name: "check", summary: "connect and look for work now", run: (*invocation).check},
 		{
@@ -92,7 +92,7 @@ func (in *invocation) commands() []command {
 			minWords: 1, maxWords: math.MaxInt, run: (*invocation).set,
 		},
 		{name: "unset", usage: "KEY...", summary: "drop saved settings", minWords: 1, maxWords: math.MaxInt, run: (*invocation).unset},
-		{name: "doctor", summary: "check the set-up, and say how to mend it", tolerant: true, run: (*invocation).doctor},
+		{name: "doctor", summary: "check the set-up, and say how to fix it", tolerant: true, run: (*invocation).doctor},
 		{name: "version", summary: "print the version", tolerant: true, run: (*invocation).version},
 	}
 	for _, c := range in.Commands {

@@ -26,7 +26,7 @@ import (
 	"sm-agent/proto"
 )
 
-// How a check came out. Only a failure changes the exit status.
+// The results of a check. Only a failure changes the exit status.
 const (
 	checkOK      = "ok"
 	checkWarning = "warning"
@@ -52,7 +52,7 @@ func (in *invocation) doctor() error {
 		printFindings(findings)
 	}
 	switch {
-	case in.faults != nil:
+	case in.settingsErr != nil:
 		return usageError{errReported}
 	case !healthy:
 		return errReported
@@ -64,7 +64,7 @@ func printFindings(findings []finding) {
 	for _, f := range findings {
 		fmt.Printf("%-8s %s: %s\n", f.status, f.check, text.OneLine(f.detail))
 		if f.remedy != "" {
-			fmt.Printf("%-8s To mend it: %s\n", "", f.remedy)
+			fmt.Printf("%-8s To fix it: %s\n", "", f.remedy)
 		}
 	}
 }
@@ -91,15 +91,15 @@ func (in *invocation) checkSettings() (findings []finding) {
 		findings = append(findings, finding{check, checkWarning, warning.Error(), "correct or unset the variable"})
 	}
 	drop, remedy := `drop it with "sm-agent unset"`, `correct it; "sm-agent help settings" lists them all`
-	if errors.Is(in.faults, fs.ErrPermission) {
+	if errors.Is(in.settingsErr, fs.ErrPermission) {
 		drop, remedy = asTheService, asTheService
 	}
 	for _, warning := range in.settings.Warnings() {
 		findings = append(findings, finding{check, checkWarning, warning, drop})
 	}
-	if in.faults != nil {
-		for fault := range strings.SplitSeq(in.faults.Error(), "\n") {
-			findings = append(findings, finding{check, checkFailed, fault, remedy})
+	if in.settingsErr != nil {
+		for line := range strings.SplitSeq(in.settingsErr.Error(), "\n") {
+			findings = append(findings, finding{check, checkFailed, line, remedy})
 		}
 		return findings
 	}
@@ -110,7 +110,7 @@ func (in *invocation) checkSettings() (findings []finding) {
 	return append(findings, finding{check, checkOK, detail, ""})
 }
 
-// checkStateDir leaves no trace: of a directory that is yet to be made, it tries the parent.
+// checkStateDir leaves no file behind. If the directory does not exist yet, it checks the parent.
 func (in *invocation) checkStateDir() []finding {
 	const check = "state directory"
 	const elsewhere = "set state-dir to a directory on a writable partition that lasts, such as /data/sm-agent"
@@ -138,14 +138,14 @@ func (in *invocation) checkPlugins(ctx context.Context) (findings []finding) {
 	const check = "plugins"
 	finder, err := in.newFinder()
 	if err != nil {
-		in.faults = errors.Join(in.faults, err)
+		in.settingsErr = errors.Join(in.settingsErr, err)
 		return []finding{{check, checkFailed, err.Error(), "correct the setting"}}
 	}
 	timeout := min(in.settings.PluginTimeout, time.Minute)
 	set := finder.Find(ctx, timeout)
-	for _, fault := range set.Faults() {
+	for _, err := range set.Faults() {
 		const remedy = "a plugin is an executable file (chmod +x) whose list command exits with 0"
-		findings = append(findings, finding{check, checkWarning, fault.Error(), remedy})
+		findings = append(findings, finding{check, checkWarning, err.Error(), remedy})
 	}
 	types := set.Types()
 	if len(types) == 0 {
@@ -153,7 +153,7 @@ func (in *invocation) checkPlugins(ctx context.Context) (findings []finding) {
 		return append(findings, finding{check, checkFailed, "there are none", remedy})
 	}
 	if _, err := agent.List(ctx, set, timeout); err != nil {
-		return append(findings, finding{check, checkFailed, err.Error(), "run that plugin's list command by hand, and mend what it shows"})
+		return append(findings, finding{check, checkFailed, err.Error(), "run that plugin's list command by hand, and fix what it shows"})
 	}
 	p, err := set.Lookup(proto.DefaultType)
 	if err == nil {
@@ -183,21 +183,21 @@ func (in *invocation) checkBroker(ctx context.Context) []finding {
 }
 
 func (in *invocation) checkCommands() (findings []finding) {
-	look := func(check string, words []string, remedy string) {
+	checkCommand := func(check string, words []string, remedy string) {
 		if len(words) > 0 {
 			if _, err := exec.LookPath(words[0]); err != nil {
 				findings = append(findings, finding{check, checkWarning, err.Error(), remedy})
 			}
 		}
 	}
-	look("restart", in.settings.RestartCommand, "set restart-command, if the device is to be restarted on request")
-	ofArchives := func(key string, words []string) {
-		if len(words) > 0 && filepath.IsAbs(words[0]) { // another may be a file of the application
-			look(key, words, "put an executable file there, or correct "+key)
+	checkCommand("restart", in.settings.RestartCommand, "set restart-command, if the device is to be restarted on request")
+	checkArchiveCommand := func(key string, words []string) {
+		if len(words) > 0 && filepath.IsAbs(words[0]) { // a relative path may be a file of the application
+			checkCommand(key, words, "put an executable file there, or correct "+key)
 		}
 	}
-	ofArchives("archive-activate", in.settings.Archive.Activate)
-	ofArchives("archive-health", in.settings.Archive.Health)
+	checkArchiveCommand("archive-activate", in.settings.Archive.Activate)
+	checkArchiveCommand("archive-health", in.settings.Archive.Health)
 	return findings
 }
 
@@ -230,12 +230,11 @@ func (in *invocation) checkSocket(ctx context.Context) []finding {
 func checkLinks(status jsonx.Object) (findings []finding) {
 	const remedy = "see the service's log; if the settings file has changed, reload the service"
 	for link := range status.Objects("links") {
-		front := link.String("front")
-		if link.Bool("connected") {
-			findings = append(findings, finding{"link " + front, checkOK, link.String("detail"), ""})
-		} else {
-			findings = append(findings, finding{"link " + front, checkWarning, link.String("detail"), remedy})
+		f := finding{"link " + link.String("front"), checkOK, link.String("detail"), ""}
+		if !link.Bool("connected") {
+			f.status, f.remedy = checkWarning, remedy
 		}
+		findings = append(findings, f)
 	}
 	return findings
 }

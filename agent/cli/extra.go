@@ -3,6 +3,7 @@ package cli
 import (
 	"fmt"
 	"path/filepath"
+	"sync"
 
 	"sm-agent/agent/host"
 	"sm-agent/agent/internal/notify"
@@ -13,21 +14,20 @@ import (
 // extraCommand makes a command of one that a main package has added.
 func extraCommand(c host.Command) command {
 	return command{name: c.Name, summary: c.Summary, service: c.Serve != nil, run: func(in *invocation) error {
-		if in.faults != nil {
-			return usageError{in.faults}
+		if in.settingsErr != nil {
+			return usageError{in.settingsErr}
 		} else if c.Serve != nil {
-			return in.serveAlone(c)
+			return in.serveFront(c)
 		}
-		return c.Run(in.newHost(narrate), in.has("json"))
+		return c.Run(in.newHost(logEvent), in.has("json"))
 	}}
 }
 
-// serveAlone runs one front as a service, with no engine. Its store is apart
-// from the agent's, so that the two can run side by side.
-func (in *invocation) serveAlone(c host.Command) (err error) {
+// serveFront runs one front as a service, with no engine. It has its own store, so that it can run beside the agent.
+func (in *invocation) serveFront(c host.Command) (err error) {
 	ctx, stop := untilSignal()
 	defer stop()
-	h := in.newHost(narrate)
+	h := in.newHost(logEvent)
 	if h.Store, err = fsstate.Open(filepath.Join(in.settings.StateDir, c.Name)); err != nil {
 		return err
 	}
@@ -39,13 +39,10 @@ func (in *invocation) serveAlone(c host.Command) (err error) {
 	logx.Infof("sm-agent %s is ready, as %s", in.Version, c.Name)
 	notify.Send("READY=1")
 	go notify.Watchdog(ctx, func() bool { return true })
-	ended := make(chan struct{})
-	go func() {
-		front.Run(ctx)
-		close(ended)
-	}()
+	var running sync.WaitGroup
+	running.Go(func() { front.Run(ctx) })
 	<-ctx.Done()
 	notify.Send("STOPPING=1")
-	within(lastWords, func() { <-ended })
+	waitAtMost(shutdownTimeout, running.Wait)
 	return nil
 }

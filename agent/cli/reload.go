@@ -9,14 +9,14 @@ import (
 	"sm-agent/internal/logx"
 )
 
-// reloadOnSignal has SIGUSR1 start the service afresh once it is not installing,
-// for a changed settings file or an upgraded package.
+// reloadOnSignal makes SIGUSR1 restart the service once it is not installing. That
+// applies a changed settings file or an upgraded package.
 func reloadOnSignal(ctx context.Context, a *assembly) {
 	signals := make(chan os.Signal, 1)
 	signal.Notify(signals, syscall.SIGUSR1)
 	go func() {
 		for range signals {
-			if err := a.successor.check(ctx, false); err != nil {
+			if err := a.restartChecker.check(ctx, false); err != nil {
 				logx.Errorf("not reloading: %v", err)
 				continue
 			}

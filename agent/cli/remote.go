@@ -14,12 +14,12 @@ import (
 	"sm-agent/proto"
 )
 
-// comeBack is how long a command waits for a service that is starting afresh.
-const comeBack = 30 * time.Second
+// reconnectTimeout is how long a command waits for a service that is restarting.
+const reconnectTimeout = 30 * time.Second
 
 func (in *invocation) client() control.Client { return control.Client(in.settings.Socket) }
 
-// call makes one call of the service. With --json it prints the answer, and else leaves that to show.
+// call sends one request to the service. With --json it prints the answer, and otherwise it calls show.
 func (in *invocation) call(method, path string, body []byte, show func(jsonx.Object)) error {
 	answer, err := in.client().Call(context.Background(), method, path, body)
 	if err != nil {
@@ -37,7 +37,7 @@ func (in *invocation) print(answer jsonx.Object, show func(jsonx.Object)) {
 	}
 }
 
-// classify makes wrong usage of what the service has refused as such.
+// classify returns a usageError if the service has refused the request as invalid or forbidden.
 func classify(err error) error {
 	if status := statusOf(err); status == http.StatusBadRequest || status == http.StatusForbidden {
 		return usageError{err}
@@ -61,15 +61,15 @@ func (in *invocation) useService(kind proto.Kind) (bool, error) {
 	} else if err != nil {
 		return false, err
 	}
-	theirs := map[string]string{}
+	serviceValues := map[string]string{}
 	for entry := range answer.Objects("settings") {
-		theirs[entry.String("key")] = entry.String("value")
+		serviceValues[entry.String("key")] = entry.String("value")
 	}
-	otherFile := in.settings.Origin("config") >= settings.FromVariable && in.settings.Config != theirs["config"]
+	otherFile := in.settings.Origin("config") >= settings.FromVariable && in.settings.Config != serviceValues["config"]
 	for _, e := range in.settings.Entries() {
 		own := e.Origin >= settings.FromVariable || otherFile && e.Origin == settings.FromFile
 		switch {
-		case !own, theirs[e.Key] == e.Value, e.Key == "config", e.Key == "socket", e.Key == "log-level":
+		case !own, serviceValues[e.Key] == e.Value, e.Key == "config", e.Key == "socket", e.Key == "log-level":
 		case e.Key == "state-dir", kind == proto.KindList:
 			return false, nil
 		default:
@@ -89,7 +89,7 @@ func (in *invocation) performRemote(op proto.Operation) error {
 		return in.printAnswer(op.Kind, "", answer)
 	}
 	id := op.ID
-	op.ID = "" // see performAlone
+	op.ID = "" // see performLocal
 	body := proto.MarshalRequest(&op)
 	if in.has("detach") && !op.DryRun {
 		return in.call(http.MethodPost, string(op.Kind), body, showOperation)
@@ -97,15 +97,14 @@ func (in *invocation) performRemote(op proto.Operation) error {
 	return in.follow(http.MethodPost, string(op.Kind)+"?follow", body, id)
 }
 
-// follow shows an operation's steps and then its result. A self-update starts
-// the service afresh, so a lost connection is made again.
+// follow shows an operation's steps and then its result. It reconnects, because a self-update restarts the service.
 func (in *invocation) follow(method, path string, body []byte, id proto.ID) error {
 	ctx, stop := untilSignal()
 	defer stop()
 	var number, after int64
 	var final jsonx.Object
 	progress := in.newProgress()
-	take := func(line jsonx.Object) error {
+	handleLine := func(line jsonx.Object) error {
 		switch {
 		case line.Has("result"):
 			final = line
@@ -120,7 +119,7 @@ func (in *invocation) follow(method, path string, body []byte, id proto.ID) erro
 		return nil
 	}
 	for lastSeen := time.Now(); ; time.Sleep(200 * time.Millisecond) {
-		err := in.client().Stream(ctx, method, path, body, take)
+		err := in.client().Stream(ctx, method, path, body, handleLine)
 		if progress.clear(); !errors.Is(err, control.ErrNotRunning) {
 			lastSeen = time.Now()
 		}
@@ -131,7 +130,7 @@ func (in *invocation) follow(method, path string, body []byte, id proto.ID) erro
 			return classify(errors.Join(err, context.Cause(ctx)))
 		case ctx.Err() != nil:
 			return fmt.Errorf("operation %d goes on in the service; see sm-agent status %[1]d, and sm-agent cancel %[1]d", number)
-		case time.Since(lastSeen) > comeBack:
+		case time.Since(lastSeen) > reconnectTimeout:
 			return fmt.Errorf("%w; once it is back, see sm-agent status %d", err, number)
 		}
 		method, path, body = http.MethodGet, fmt.Sprintf("operations/%d?follow&after=%d", number, after), nil
@@ -140,9 +139,9 @@ func (in *invocation) follow(method, path string, body []byte, id proto.ID) erro
 
 // printAnswer prints a result that has come as JSON.
 func (in *invocation) printAnswer(kind proto.Kind, id proto.ID, answer jsonx.Object) error {
-	its, result, err := proto.ParseResponse(answer.Value)
+	answerID, result, err := proto.ParseResponse(answer.Value)
 	if err != nil {
 		return err
 	}
-	return in.printResult(kind, cmp.Or(id, its), &result)
+	return in.printResult(kind, cmp.Or(id, answerID), &result)
 }

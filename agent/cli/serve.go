@@ -20,12 +20,11 @@ import (
 	"sm-agent/proto"
 )
 
-// Once the engine has stopped, its last reports and the fronts' goodbyes each
-// get this long. Whatever is not sent is on disk.
-const lastWords = 1500 * time.Millisecond
+// shutdownTimeout bounds each step after the engine has stopped, such as sending the last reports. Unsent reports stay on disk.
+const shutdownTimeout = 1500 * time.Millisecond
 
-// serve is the command run. The settings are judged only once it is known which
-// binary runs, since a later one may know keys that the installed one does not.
+// serve is the command run. It checks the settings only once it is known which binary runs,
+// because a newer binary may know keys that the installed one does not.
 func (in *invocation) serve() error {
 	ctx, stop := untilSignal()
 	defer stop()
@@ -33,34 +32,34 @@ func (in *invocation) serve() error {
 	if ctx.Err() != nil {
 		return nil
 	}
-	if in.faults != nil && process.Updated {
-		// An older binary that has had to return must not be stopped by such a key.
-		logx.Warnf("%v", in.faults)
+	if in.settingsErr != nil && process.Updated {
+		// After a rollback, a key that only the newer binary knows must not stop this one.
+		logx.Warnf("%v", in.settingsErr)
 		in.sources.Lenient = true
-		in.settings, in.faults = settings.Load(in.sources)
+		in.settings, in.settingsErr = settings.Load(in.sources)
 	}
-	leave := false
-	if in.faults != nil {
-		err = usageError{in.faults}
+	restart := false
+	if in.settingsErr != nil {
+		err = usageError{in.settingsErr}
 	} else if err == nil {
-		leave, err = in.serveAs(ctx, process)
-		// Nobody could mend a saved value if the service did not start with it.
+		restart, err = in.serveAs(ctx, process)
+		// The service starts without a bad saved value, because only a running service can fix it.
 		if plain := in.settings.WithoutSaved(err); isUsage(err) && plain != nil {
 			in.settings = plain
-			leave, err = in.serveAs(ctx, process)
+			restart, err = in.serveAs(ctx, process)
 		}
 	}
 	if isUsage(err) {
 		process.Refused(in.settings.StateDir)
 	}
-	if leave && ctx.Err() == nil {
+	if restart && ctx.Err() == nil {
 		return process.Restart()
 	}
 	return err
 }
 
-// serveAs runs the service, and reports whether it is to start afresh.
-func (in *invocation) serveAs(ctx context.Context, process *selfupdate.Process) (leave bool, err error) {
+// serveAs runs the service, and reports whether it must restart.
+func (in *invocation) serveAs(ctx context.Context, process *selfupdate.Process) (restart bool, err error) {
 	for _, warning := range settings.UnknownVariables(os.Environ()) {
 		logx.Warnf("%v", warning)
 	}
@@ -71,27 +70,27 @@ func (in *invocation) serveAs(ctx context.Context, process *selfupdate.Process) 
 	a, err := in.assemble(func(e proto.Event) {
 		tracker.Observe(e)
 		gc.observe(e)
-		narrate(e)
+		logEvent(e)
 	})
 	if err != nil {
 		return false, err
 	}
 	defer a.close()
 	a.updater.Process, a.updater.Sources, a.OnTrial = process, in.sources, process.OnTrial()
-	a.updater.Links, a.updater.Validate = tracker.Connected, a.successor.validate
+	a.updater.Links, a.updater.Validate = tracker.Connected, a.restartChecker.validate
 	fronts, err := in.makeFronts(a)
 	if err != nil {
 		return false, usageError{err}
 	}
 	socket := control.New(control.Config{
-		Host: a.Host, Events: a.events, Tracker: tracker, Tuner: &tuner{assembly: a, current: in.settings},
+		Host: a.Host, Events: a.events, Tracker: tracker, Tuner: &liveSettings{assembly: a, current: in.settings},
 	})
 	fronts = append(fronts, socket)
 	a.Emit(proto.Event{Type: proto.AgentStarted, Version: in.Version})
 	socket.Listen()
 	a.Engine.Start()
 
-	// The fronts and the watchdog outlive the engine, to carry its last results.
+	// The fronts and the watchdog stop after the engine, so that its last results are sent.
 	outer, stopFronts := context.WithCancel(context.Background())
 	defer stopFronts()
 	var running sync.WaitGroup
@@ -112,15 +111,15 @@ func (in *invocation) serveAs(ctx context.Context, process *selfupdate.Process) 
 		notify.Send("STOPPING=1")
 	})()
 	if process.OnTrial() {
-		in.standTrial(ctx, a)
+		in.runTrial(ctx, a)
 	} else if waitForOrphans(ctx, in.settings) {
-		leave = runEngine(ctx, a.Engine, in.settings.StopTimeout)
+		restart = runEngine(ctx, a.Engine, in.settings.StopTimeout)
 	}
-	within(lastWords, func() { _ = a.Engine.Flush(outer) }) // see lastWords
+	waitAtMost(shutdownTimeout, func() { _ = a.Engine.Flush(outer) }) // see shutdownTimeout
 	a.Emit(proto.Event{Type: proto.AgentStopped})
 	stopFronts()
-	within(lastWords, running.Wait)
-	return leave, nil
+	waitAtMost(shutdownTimeout, running.Wait)
+	return restart, nil
 }
 
 func (in *invocation) makeFronts(a *assembly) (fronts []agent.Front, err error) {
@@ -139,41 +138,39 @@ func (in *invocation) makeFronts(a *assembly) (fronts []agent.Front, err error) 
 	return fronts, nil
 }
 
-// standTrial is in place of the engine's work, in a new binary. Requests are
-// recorded, for whichever binary stays. The plugins are asked for their lists,
-// so that a crash there comes now, and not at each start once the binary is kept.
-func (in *invocation) standTrial(ctx context.Context, a *assembly) {
+// runTrial runs in place of the engine while a new binary is on trial. Requests are recorded for whichever binary is kept. The plugins
+// are asked for their lists, so that a crash there happens during the trial, and not at each later start.
+func (in *invocation) runTrial(ctx context.Context, a *assembly) {
 	a.Emit(proto.Event{Type: proto.SelfUpdateTrial, Version: in.Version})
 	timeout := in.settings.PluginTimeout
 	if _, err := agent.List(ctx, a.finder.Find(ctx, timeout), timeout); err != nil && ctx.Err() == nil {
-		logx.Warnf("%v", err) // a broken plugin may be just what the update is to get round
+		logx.Warnf("%v", err) // the update may be meant to work around a broken plugin
 	}
 	a.updater.ReportHealth(ctx, a.Engine.Alive)
 }
 
-// runEngine returns in bounded time after ctx ends, even if the engine is wedged.
-func runEngine(ctx context.Context, engine *agent.Engine, stopTimeout time.Duration) (leave bool) {
+// runEngine returns in bounded time after ctx ends, even if the engine hangs.
+func runEngine(ctx context.Context, engine *agent.Engine, stopTimeout time.Duration) (restart bool) {
 	defer proc.Detach()
 	ended := make(chan bool, 1)
 	go func() { ended <- engine.Run(ctx) }()
 	select {
-	case leave = <-ended:
+	case restart = <-ended:
 	case <-ctx.Done():
-		within(stopTimeout+time.Second, func() { <-ended })
+		waitAtMost(stopTimeout+time.Second, func() { <-ended })
 	}
-	return leave
+	return restart
 }
 
-// untilSignal returns a context that ends when the agent is asked to stop. A
-// closed terminal or log pipe is no such request, and must not end an install.
+// untilSignal returns a context that ends at SIGTERM or SIGINT. A closed terminal or log pipe must not end an install.
 func untilSignal() (context.Context, context.CancelFunc) {
-	// They are caught rather than ignored, since plugins would inherit that.
+	// SIGHUP and SIGPIPE are caught rather than ignored, because plugins would inherit an ignored signal.
 	signal.Notify(make(chan os.Signal, 1), syscall.SIGHUP, syscall.SIGPIPE)
 	return signal.NotifyContext(context.Background(), syscall.SIGTERM, syscall.SIGINT)
 }
 
-// within waits for work, but for no longer than limit.
-func within(limit time.Duration, work func()) {
+// waitAtMost waits for work, but for no longer than limit.
+func waitAtMost(limit time.Duration, work func()) {
 	done := make(chan struct{})
 	go func() {
 		work()

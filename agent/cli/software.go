@@ -96,5 +96,5 @@ func (in *invocation) perform(op proto.Operation) error {
 	} else if in.has("detach") {
 		return errors.New("--detach needs the service, which is not running")
 	}
-	return in.performAlone(op)
+	return in.performLocal(op)
 }

@@ -102,7 +102,7 @@ func (in *invocation) events() error {
 		after = max(after, uint64(e.Seq))
 		return err
 	}
-	take := func(line jsonx.Object) error {
+	handleLine := func(line jsonx.Object) error {
 		e, err := proto.ParseEvent(line.Value)
 		if err != nil {
 			return err
@@ -111,7 +111,7 @@ func (in *invocation) events() error {
 	}
 	for reached := false; ; time.Sleep(200 * time.Millisecond) {
 		path := fmt.Sprintf("events?after=%d&follow=%t", after, in.has("follow"))
-		err := in.client().Stream(context.Background(), http.MethodGet, path, nil, take)
+		err := in.client().Stream(context.Background(), http.MethodGet, path, nil, handleLine)
 		stopped := errors.Is(err, control.ErrNotRunning)
 		switch reached = reached || !stopped; {
 		case stopped && !in.has("follow"):

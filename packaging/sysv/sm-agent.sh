@@ -72,7 +72,7 @@ start() {
 # ended SECONDS waits for what was told to stop. A loop outlives its agent.
 ended() {
 	left=$1
-	while ours "$told" loop || ours "$told" run; do
+	while ours "$signalled" loop || ours "$signalled" run; do
 		[ "$left" -gt 0 ] || return 1
 		left=$((left - 1))
 		sleep 1
@@ -81,12 +81,12 @@ ended() {
 
 stop() {
 	running || return 0
-	told=$pid
+	signalled=$pid
 	# A start that comes meanwhile, as in a reinstall of the package, must make a new loop.
 	rm -f "$loop_file"
-	kill "$told"
+	kill "$signalled"
 	ended $((STOP_TIMEOUT + 10)) && return
-	# It is wedged. Only the agent is killed, and a package manager is left to run.
+	# The agent hangs. Only the agent is killed, and a package manager is left to run.
 	agent_alive && kill -KILL "$pid"
 	ended 5 && return
 	echo "sm-agent did not stop" >&2

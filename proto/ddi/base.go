@@ -60,7 +60,7 @@ func linkedAction(links jsonx.Object, name string) int64 {
 	return int64(action)
 }
 
-// parseSleep reads HH:MM:SS, up to a day. Anything else is 0: it is no reason to refuse the links.
+// parseSleep reads HH:MM:SS, up to a day. It returns 0 for anything else, so that the links can still be used.
 func parseSleep(s string) (sleep time.Duration) {
 	if iso, ok := strings.CutPrefix(s, "PT"); ok { // as hawkBit writes a day or more
 		sleep, _ = time.ParseDuration(strings.ToLower(iso))

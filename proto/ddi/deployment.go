@@ -22,8 +22,8 @@ type Deployment struct {
 	SkipDownload, SkipUpdate bool
 	// Windowed says that it has a maintenance window, so SkipUpdate may come and go.
 	Windowed bool
-	// Content names the software. It leaves out what may change while an action
-	// stays the same: its links, its timing and the order of its chunks.
+	// Content is a digest of the software. It leaves out what may change within one
+	// action: the links, the timing and the order of the chunks.
 	Content string
 }
 

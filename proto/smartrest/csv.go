@@ -15,15 +15,14 @@ import (
 // 16184 bytes counts the MQTT header, which has 11 at QoS 1.
 const MaxPayload = 16184 - 11
 
-// errQuoting is the fault of a record whose quotes do not pair up.
+// errQuoting is the error for a record whose quotes do not pair up.
 var errQuoting = errors.New("the quotes of its SmartREST line do not pair up")
 
 // Line returns a record, without a line break.
 func Line(fields ...string) string { return string(appendFields(nil, fields...)[1:]) }
 
-// clean makes text from outside fit for a field, which has no way to write a control
-// character other than a line break or a tab. A backslash before a quote, be it the
-// closing one, would be read in two ways, so it becomes a slash.
+// clean makes any text valid for a field. It drops control characters other than line breaks and tabs. A backslash
+// before a quote, including the closing quote, would be ambiguous, so it becomes a slash.
 func clean(s string, limit int) string {
 	s = strings.Map(func(r rune) rune {
 		if unicode.IsControl(r) && !strings.ContainsRune("\r\n\t", r) {

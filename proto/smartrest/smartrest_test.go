@@ -63,12 +63,12 @@ func TestQuoting(t *testing.T) {
 	if got, want := Line("1", "a b", " a", "a\tb", ""), "1,a b,\" a\",\"a\tb\","; got != want {
 		t.Errorf("got %q, want %q", got, want)
 	}
-	var faults []error
+	var errs []error
 	for _, err := range Records("528,d,\"open\n510,d") {
-		faults = append(faults, err)
+		errs = append(errs, err)
 	}
-	if !slices.Equal(faults, []error{errQuoting, nil}) {
-		t.Errorf("an open quote and a good record gave %v", faults)
+	if !slices.Equal(errs, []error{errQuoting, nil}) {
+		t.Errorf("an open quote and a good record gave %v", errs)
 	}
 }
 

@@ -23,7 +23,7 @@ func TestSavedSettingsApplyAndLast(t *testing.T) {
 	wantExit(t, d.Agent.Run("unset", "mode"), 0)
 	wantSuccess(t, d.Final(rig.Update, 1), "pkg: base=1, a=1")
 
-	wantExit(t, d.Agent.Run("set", "service-name=other"), 0, "afresh")
+	wantExit(t, d.Agent.Run("set", "service-name=other"), 0, "The service restarts")
 	d.Next("tedge/health/other")
 }
 

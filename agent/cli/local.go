@@ -11,15 +11,15 @@ import (
 	"sm-agent/proto"
 )
 
-// performAlone runs an operation when there is no service, with an engine of its own.
-func (in *invocation) performAlone(op proto.Operation) error {
-	if in.faults != nil {
-		return usageError{in.faults}
+// performLocal runs an operation in this process, with an engine of its own. It is used when no service runs.
+func (in *invocation) performLocal(op proto.Operation) error {
+	if in.settingsErr != nil {
+		return usageError{in.settingsErr}
 	}
 	ctx, stop := untilSignal()
 	defer stop()
 	if op.Kind == proto.KindList {
-		return in.listAlone(ctx)
+		return in.listLocal(ctx)
 	}
 	progress := in.newProgress()
 	h, err := in.assemble(progress.show)
@@ -29,7 +29,7 @@ func (in *invocation) performAlone(op proto.Operation) error {
 	defer h.close()
 	port := h.Engine.Port(control.FrontName)
 	h.Engine.Start()
-	// A person who repeats a command means it, so the id does not make it a repeat.
+	// A person who repeats a command wants it to run again, so the id is not used to detect a repeat.
 	id := op.ID
 	op.ID = ""
 	number, err := port.Submit(agent.Request{Operation: op, Local: true})
@@ -37,7 +37,7 @@ func (in *invocation) performAlone(op proto.Operation) error {
 		return err
 	}
 
-	outcome := errors.New("stopped before the operation had ended")
+	resultErr := errors.New("stopped before the operation had ended")
 	delivering, stopDelivery := context.WithCancel(context.Background())
 	var delivery sync.WaitGroup
 	delivery.Go(func() {
@@ -48,7 +48,7 @@ func (in *invocation) performAlone(op proto.Operation) error {
 				logx.Warnf("an earlier %v ended as %s %s", &r.Operation, r.Result.Status, r.Result.Reason)
 			default:
 				progress.clear()
-				outcome = in.printResult(op.Kind, id, &r.Result)
+				resultErr = in.printResult(op.Kind, id, &r.Result)
 				stop()
 			}
 			return nil
@@ -57,14 +57,14 @@ func (in *invocation) performAlone(op proto.Operation) error {
 	if waitForOrphans(ctx, in.settings) {
 		runEngine(ctx, h.Engine, in.settings.StopTimeout)
 	}
-	within(lastWords, func() { _ = h.Engine.Flush(delivering) })
+	waitAtMost(shutdownTimeout, func() { _ = h.Engine.Flush(delivering) })
 	stopDelivery()
 	delivery.Wait()
-	return outcome
+	return resultErr
 }
 
-// listAlone needs no state directory, so any user can run it.
-func (in *invocation) listAlone(ctx context.Context) error {
+// listLocal needs no state directory, so any user can run it.
+func (in *invocation) listLocal(ctx context.Context) error {
 	finder, err := in.newFinder()
 	if err != nil {
 		return err

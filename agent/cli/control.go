@@ -19,7 +19,7 @@ import (
 // defaultHold is the name of a hold that is given none.
 const defaultHold = "local"
 
-func (in *invocation) steer(word, step string) error {
+func (in *invocation) controlOperation(word, step string) error {
 	path, err := operationPath(word)
 	if err != nil {
 		return err
@@ -34,13 +34,13 @@ func (in *invocation) steer(word, step string) error {
 // showCancelled leaves out the state, which is "running" while the list for the result is made.
 func showCancelled(o jsonx.Object) { printLine("operation %d is cancelled", o.Int("operation")) }
 
-func (in *invocation) cancel() error { return in.steer(in.words[0], "cancel") }
+func (in *invocation) cancel() error { return in.controlOperation(in.words[0], "cancel") }
 
 func (in *invocation) download() error {
 	step, target := in.words[0], in.words[1]
 	switch {
 	case slices.Contains([]string{"start", "pause", "resume", "cancel"}, step):
-		return in.steer(target, "download/"+step)
+		return in.controlOperation(target, "download/"+step)
 	case step != "size":
 		return usagef("%s is not one of: size, start, pause, resume, cancel", text.Quote(step))
 	case strings.Contains(target, "://"):
@@ -72,12 +72,12 @@ func (in *invocation) hold() error {
 	return in.changeHold(http.MethodPut, cmp.Or(in.shift(), defaultHold))
 }
 
-// release takes a number for an operation's, unless a hold has that name.
+// release ends a hold. If no hold has the name and it is a number, it releases that operation.
 func (in *invocation) release() error {
 	word := cmp.Or(in.shift(), defaultHold)
 	err := in.changeHold(http.MethodDelete, word)
 	if _, notNumber := operationPath(word); statusOf(err) == http.StatusNotFound && notNumber == nil {
-		return in.steer(word, "release")
+		return in.controlOperation(word, "release")
 	}
 	return err
 }
@@ -115,12 +115,12 @@ func (in *invocation) reportFailure() error {
 	})
 }
 
-// showSettings shows the service's or, if none runs, those that it would start with.
+// showSettings shows the service's settings or, if none runs, those that it would start with.
 func (in *invocation) showSettings() error {
 	answer, err := in.client().Call(context.Background(), http.MethodGet, "settings", nil)
 	if errors.Is(err, control.ErrNotRunning) {
-		if answer, err = jsonx.Root(control.MarshalSettings(in.settings)), nil; in.faults != nil {
-			err = usageError{in.faults}
+		if answer, err = jsonx.Root(control.MarshalSettings(in.settings)), nil; in.settingsErr != nil {
+			err = usageError{in.settingsErr}
 		}
 	}
 	if err != nil {
@@ -150,7 +150,7 @@ func (in *invocation) showSettings() error {
 
 func (in *invocation) set() error {
 	if i := slices.IndexFunc(in.words, func(word string) bool { return !strings.Contains(word, "=") }); i >= 0 {
-		return usagef("word %d is not KEY=VALUE", i+1) // it may be half of a password
+		return usagef("word %d is not KEY=VALUE", i+1) // the word is not shown, because it may be part of a password
 	}
 	return in.changeSettings(func(w *jsonx.Writer, word string) {
 		key, value, _ := strings.Cut(word, "=")
@@ -170,7 +170,7 @@ func (in *invocation) changeSettings(add func(w *jsonx.Writer, word string)) err
 	})
 	return in.call(http.MethodPatch, "settings", body, func(answer jsonx.Object) {
 		if answer.Bool("restart") {
-			fmt.Println("Saved. The service starts afresh as soon as it is not installing.")
+			fmt.Println("Saved. The service restarts as soon as it is not installing.")
 		} else {
 			fmt.Println("Saved, and in effect.")
 		}

@@ -9,8 +9,8 @@ import (
 	"sm-agent/proto"
 )
 
-// narrate turns an event of the service into a log line and systemd's status line.
-func narrate(e proto.Event) {
+// logEvent turns an event of the service into a log line and systemd's status line.
+func logEvent(e proto.Event) {
 	line := describe(e)
 	switch e.Type {
 	case proto.OperationFailed, proto.ConnectionDown, proto.SelfUpdateRolledBack:
@@ -30,7 +30,7 @@ func narrate(e proto.Event) {
 	}
 }
 
-// describe words an event, such as `update "k1" from tedge: install jq 1.6 (apt): started`.
+// describe returns an event as text, such as `update "k1" from tedge: install jq 1.6 (apt): started`.
 func describe(e proto.Event) string {
 	subject, step, _ := strings.Cut(string(e.Type), ".")
 	var parts []string

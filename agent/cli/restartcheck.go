@@ -15,9 +15,9 @@ import (
 	"sm-agent/proto"
 )
 
-// successor is the engine's Self. It judges the service that would take the
-// place of this one, which is the last means of mending the device.
-type successor struct {
+// restartChecker is the engine's Self. It checks that the service would start again,
+// because without the service nobody can fix the device.
+type restartChecker struct {
 	*selfupdate.Updater
 	parts  Parts
 	events *events.Log
@@ -26,11 +26,11 @@ type successor struct {
 }
 
 // Replaced reports whether another binary has been installed, and would start.
-func (s *successor) Replaced() bool {
-	if !s.Updater.Replaced() {
+func (c *restartChecker) Replaced() bool {
+	if !c.Updater.Replaced() {
 		return false
 	}
-	err := s.check(context.Background(), s.Process.Updated)
+	err := c.check(context.Background(), c.Process.Updated)
 	if err != nil {
 		logx.Errorf("the binary has been replaced, and this agent goes on running: %v", err)
 	} else {
@@ -39,42 +39,40 @@ func (s *successor) Replaced() bool {
 	return err == nil
 }
 
-// check says why the service would not come back if it started afresh. lenient
-// passes over unknown keys.
-func (s *successor) check(ctx context.Context, lenient bool) error {
+// check returns why the service would fail to restart, or nil. lenient ignores unknown keys.
+func (c *restartChecker) check(ctx context.Context, lenient bool) error {
 	// After an upgrade, only the installed binary can say which keys it knows. It is
 	// not asked after a self-update, since it may then be older than the one that runs.
-	ask := !s.Process.Updated && s.binary != ""
-	if err := s.CheckRestart(ctx, lenient || ask); err != nil || !ask {
+	ask := !c.Process.Updated && c.binary != ""
+	if err := c.CheckRestart(ctx, lenient || ask); err != nil || !ask {
 		return err
 	}
-	if err := s.askBinary(ctx); err != nil {
+	if err := c.askBinary(ctx); err != nil {
 		return fmt.Errorf("the agent would not start again: %w", err)
 	}
 	return nil
 }
 
 // askBinary has the installed binary read the settings, as the service would.
-func (s *successor) askBinary(ctx context.Context) error {
+func (c *restartChecker) askBinary(ctx context.Context) error {
 	ctx, cancel := context.WithTimeout(ctx, time.Minute)
 	defer cancel()
 	args := []string{"settings"}
-	for key, value := range s.Sources.Flags {
+	for key, value := range c.Sources.Flags {
 		args = append(args, "--"+key+"="+value)
 	}
-	// With a socket, it would show those of this service.
-	return proc.Run(ctx, proc.Command{Path: s.binary, Args: append(args, "--socket=none"), Env: os.Environ(), Dir: "."})
+	// With a socket, it would show the settings of the running service.
+	return proc.Run(ctx, proc.Command{Path: c.binary, Args: append(args, "--socket=none"), Env: os.Environ(), Dir: "."})
 }
 
-// validate makes the plugins, the handlers and the fronts, which can refuse settings that
-// have loaded. It runs none of them.
-func (s *successor) validate() (err error) {
-	next := invocation{Parts: s.parts, sources: s.Sources}
+// validate creates the plugins, handlers and fronts, which can refuse settings that have loaded. It runs none of them.
+func (c *restartChecker) validate() (err error) {
+	next := invocation{Parts: c.parts, sources: c.Sources}
 	next.sources.Lenient = true
-	next.settings, _ = settings.Load(next.sources) // its faults have been judged
+	next.settings, _ = settings.Load(next.sources) // its errors have been checked already
 	for ; next.settings != nil; next.settings = next.settings.WithoutSaved(err) {
-		a := &assembly{Host: next.newHost(func(proto.Event) {}), events: s.events}
-		a.Store, a.Engine = s.Store, agent.New(agent.Config{Store: s.Store})
+		a := &assembly{Host: next.newHost(func(proto.Event) {}), events: c.events}
+		a.Store, a.Engine = c.Store, agent.New(agent.Config{Store: c.Store})
 		if _, err = next.newFinder(); err == nil {
 			_, err = next.makeHandlers(a.Host)
 		}
