@@ -29,14 +29,14 @@ type Finder struct {
 	Default string
 
 	working map[string]bool  // executables whose list has worked
-	faults  map[string]error // those of the last search, each logged once
+	errs    map[string]error // those of the last search, each logged once
 }
 
 // Find searches the directory each time, so a plugin that has just been installed
 // is found. As in thin-edge.io, an executable counts once its list has worked;
 // timeout limits that first call.
 func (f *Finder) Find(ctx context.Context, timeout time.Duration) *Set {
-	set := &Set{plugins: map[string]Plugin{}, hidden: map[string]Plugin{}, faults: map[string]error{}, preferred: f.Default}
+	set := &Set{plugins: map[string]Plugin{}, hidden: map[string]Plugin{}, errs: map[string]error{}, preferred: f.Default}
 	for _, p := range f.Builtin {
 		set.plugins[p.Type()] = p
 	}
@@ -46,7 +46,7 @@ func (f *Finder) Find(ctx context.Context, timeout time.Duration) *Set {
 		entries, err = os.ReadDir(dir)
 	}
 	if err != nil && (len(f.Builtin) == 0 || !errors.Is(err, os.ErrNotExist)) {
-		set.faults[""] = fmt.Errorf("plugin directory: %w", err)
+		set.errs[""] = fmt.Errorf("plugin directory: %w", err)
 	}
 
 	working := map[string]bool{}
@@ -60,22 +60,22 @@ func (f *Finder) Find(ctx context.Context, timeout time.Duration) *Set {
 			err = e.probe(ctx, min(timeout, maxProbe))
 		}
 		if err != nil {
-			set.faults[e.name] = fmt.Errorf("%s is not used as a plugin: %w", e.path, err)
+			set.errs[e.name] = fmt.Errorf("%s is not used as a plugin: %w", e.path, err)
 			continue
 		}
 		working[e.name] = f.working[e.name] || ctx.Err() == nil // otherwise its probe was cut short
 		set.hidden[e.name], set.plugins[e.name] = set.plugins[e.name], e
 	}
-	if len(set.plugins) == 0 && set.faults[""] == nil {
-		set.faults[""] = fmt.Errorf("there is no plugin in %s, and none is built in for this device", dir)
+	if len(set.plugins) == 0 && set.errs[""] == nil {
+		set.errs[""] = fmt.Errorf("there is no plugin in %s, and none is built in for this device", dir)
 	}
 
-	for _, name := range slices.Sorted(maps.Keys(set.faults)) {
-		if f.faults[name] == nil {
-			logx.Warnf("%v", set.faults[name])
+	for _, name := range slices.Sorted(maps.Keys(set.errs)) {
+		if f.errs[name] == nil {
+			logx.Warnf("%v", set.errs[name])
 		}
 	}
-	f.working, f.faults = working, set.faults
+	f.working, f.errs = working, set.errs
 	return set
 }
 

@@ -18,7 +18,7 @@ var systemTypes = [...]string{"apt", "opkg", "apk", "rpm"}
 type Set struct {
 	plugins   map[string]Plugin
 	hidden    map[string]Plugin // built-in plugins that an executable hides
-	faults    map[string]error  // by file name; "" is the directory's own
+	errs      map[string]error  // by file name; "" is the directory's own
 	preferred string
 }
 
@@ -27,11 +27,11 @@ func (s *Set) Types() []string { return slices.Sorted(maps.Keys(s.plugins)) }
 
 // Faults says what in the plugin directory is not used, and why.
 func (s *Set) Faults() []error {
-	var faults []error
-	for _, name := range slices.Sorted(maps.Keys(s.faults)) {
-		faults = append(faults, s.faults[name])
+	var errs []error
+	for _, name := range slices.Sorted(maps.Keys(s.errs)) {
+		errs = append(errs, s.errs[name])
 	}
-	return faults
+	return errs
 }
 
 // Lookup returns the plugin for a type as a request gives it.
@@ -45,8 +45,8 @@ func (s *Set) Lookup(typ string) (Plugin, error) {
 	if p, ok := s.plugins["apt"]; ok && typ == "debian" {
 		return p, nil
 	}
-	if fault := s.faults[typ]; fault != nil {
-		return nil, fault
+	if err := s.errs[typ]; err != nil {
+		return nil, err
 	}
 	return nil, fmt.Errorf("there is no plugin for type %s (%s)", text.Quote(typ), s.known())
 }

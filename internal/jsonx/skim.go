@@ -60,7 +60,7 @@ func (s *Skimmer) step(b byte) {
 	case b == '}' || b == ']':
 		s.depth--
 	case strings.IndexByte(space, b) >= 0 && (len(s.member) == 0 || s.member[len(s.member)-1] == ' '):
-		return // padding must not crowd out the member
+		return // padding must not displace the member
 	case strings.IndexByte(space, b) >= 0:
 		b = ' '
 	}

@@ -185,10 +185,10 @@ func Root(v Value) Object {
 	return o
 }
 
-// Err returns the first fault found in any part of the document.
+// Err returns the first error found in any part of the document.
 func (o Object) Err() error { return *o.err }
 
-// Fail records a fault of a field, unless one was found before.
+// Fail records an error in a field, unless one was found before.
 func (o Object) Fail(key, problem string) {
 	if *o.err == nil {
 		*o.err = errors.New(o.path + key + ": " + problem)
@@ -198,7 +198,7 @@ func (o Object) Fail(key, problem string) {
 // Has reports whether a field is present and not null.
 func (o Object) Has(key string) bool { return !o.Get(key).IsNull() }
 
-// Require records a fault if a field is absent or null.
+// Require records an error if a field is absent or null.
 func (o Object) Require(key string) {
 	if !o.Has(key) {
 		o.Fail(key, "is missing")
@@ -261,7 +261,7 @@ func (o Object) Strings(key string) []string {
 	return all
 }
 
-// Objects yields each element of an array of objects, until a fault is found.
+// Objects yields each element of an array of objects, until an error is found.
 func (o Object) Objects(key string) iter.Seq[Object] {
 	return func(yield func(Object) bool) {
 		for i, v := range o.field(key, Value.IsArray, "an array").Elements() {

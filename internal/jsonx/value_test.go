@@ -54,35 +54,35 @@ func TestObjectFields(t *testing.T) {
 	}
 	const notWhole = "k: must be a whole number, 0 or more"
 	for _, c := range []struct {
-		value string
-		read  func(Object) any
-		want  any
-		fault string
+		value   string
+		read    func(Object) any
+		want    any
+		errText string
 	}{
 		{value: `null`, read: str, want: ""},
-		{value: `1`, read: str, want: "", fault: "k: must be a string"},
+		{value: `1`, read: str, want: "", errText: "k: must be a string"},
 		{value: `9223372036854775807`, read: integer, want: int64(math.MaxInt64)},
-		{value: `9223372036854775808`, read: integer, want: int64(0), fault: notWhole},
-		{value: `-1`, read: integer, want: int64(0), fault: notWhole},
-		{value: `1.5`, read: integer, want: int64(0), fault: notWhole},
-		{value: `"1"`, read: integer, want: int64(0), fault: notWhole},
+		{value: `9223372036854775808`, read: integer, want: int64(0), errText: notWhole},
+		{value: `-1`, read: integer, want: int64(0), errText: notWhole},
+		{value: `1.5`, read: integer, want: int64(0), errText: notWhole},
+		{value: `"1"`, read: integer, want: int64(0), errText: notWhole},
 		{value: `true`, read: boolean, want: true},
 		{value: `false`, read: boolean, want: false},
-		{value: `"true"`, read: boolean, want: false, fault: "k: must be true or false"},
+		{value: `"true"`, read: boolean, want: false, errText: "k: must be true or false"},
 		{value: `["a",""]`, read: strs, want: []string{"a", ""}},
-		{value: `["a",null]`, read: strs, want: []string(nil), fault: "k: must hold only strings"},
-		{value: `{}`, read: inner, want: 0, fault: "k: must be an array"},
-		{value: `[{"a":{"b":0}},1]`, read: inner, want: 1, fault: "k[1]: must be an object"},
-		{value: `[{"a":{"b":0}},{},{}]`, read: inner, want: 2, fault: "k[1].a.b: is missing"},
-		{value: `[{"a":1}]`, read: inner, want: 1, fault: "k[0].a: must be an object"},
+		{value: `["a",null]`, read: strs, want: []string(nil), errText: "k: must hold only strings"},
+		{value: `{}`, read: inner, want: 0, errText: "k: must be an array"},
+		{value: `[{"a":{"b":0}},1]`, read: inner, want: 1, errText: "k[1]: must be an object"},
+		{value: `[{"a":{"b":0}},{},{}]`, read: inner, want: 2, errText: "k[1].a.b: is missing"},
+		{value: `[{"a":1}]`, read: inner, want: 1, errText: "k[0].a: must be an object"},
 	} {
 		o := Root(Value(`{"k":` + c.value + `}`))
-		got, fault := c.read(o), ""
+		got, errText := c.read(o), ""
 		if o.Err() != nil {
-			fault = o.Err().Error()
+			errText = o.Err().Error()
 		}
-		if !reflect.DeepEqual(got, c.want) || fault != c.fault {
-			t.Errorf("%s: got %#v, %q; want %#v, %q", c.value, got, fault, c.want, c.fault)
+		if !reflect.DeepEqual(got, c.want) || errText != c.errText {
+			t.Errorf("%s: got %#v, %q; want %#v, %q", c.value, got, errText, c.want, c.errText)
 		}
 	}
 	if got := fmt.Sprint(Root(Value(`[]`)).Err()); got != "the document must be a JSON object" {

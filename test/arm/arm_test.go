@@ -25,13 +25,13 @@ func TestMain(m *testing.M) { rig.Main(m) }
 func TestUpdatesAndPowerCuts(t *testing.T) {
 	s := newSeries(newDevice(t, released))
 	s.run("! touch /usr/bin/sm-agent && ! mount -o remount,rw /")
-	s.rehearse(s.appPlan())
+	s.runUncut(s.appPlan())
 	s.plans = nil // a first install has no old version to delete
-	s.rehearse(s.agentPlan())
-	s.rehearse(s.appPlan())
-	from := len(s.heard)
+	s.runUncut(s.agentPlan())
+	s.runUncut(s.appPlan())
+	from := len(s.output)
 	s.run("grep -h -e MemTotal -e MemAvailable -e VmHWM /proc/meminfo /proc/$(pidof sm-agent)/status")
-	t.Logf("memory:\n%s", transcript(s.heard[from:]))
+	t.Logf("memory:\n%s", transcript(s.output[from:]))
 
 	defer func() { t.Logf("%d cuts landed in:\n%v\noutcomes:\n%v\n%v", s.cuts, s.landings, s.outcomes, s.losses) }()
 	interrupt, stop := signal.NotifyContext(t.Context(), os.Interrupt)
@@ -56,7 +56,7 @@ func TestUpdatesAndPowerCuts(t *testing.T) {
 func TestBuildWithoutFsyncIsCaught(t *testing.T) {
 	const limit = 12
 	s := newSeries(newDevice(t, withoutFsync(t)))
-	s.rehearse(s.appPlan())
+	s.runUncut(s.appPlan())
 	for phases := []string{install, delivery}; s.cuts < limit; {
 		s.run("sync") // so that only the update that is cut can be to blame
 		if err := s.round(phases[s.updates%len(phases)]); err != nil {

@@ -53,7 +53,7 @@ func newDevice(t *testing.T, b build) *device {
 	broker := rig.NewBroker(t)
 	broker.Start()
 	d.mapper = &rig.Device{Client: rig.NewClient(t, broker.Addr, rig.AgentTopics...)}
-	d.mapper.Patience = patience // a list can wait for a whole self-update that is resumed
+	d.mapper.Patience = guestTimeout // a list can wait for a whole self-update that is resumed
 	web := rig.NewWeb(t, func(w http.ResponseWriter, r *http.Request) {
 		file, found := d.files.Load(r.URL.Path)
 		if !found {
@@ -101,9 +101,9 @@ func (d *device) inspected(when string) (found inspection) {
 	return found
 }
 
-// rest waits until the agent is up and has said all that it ever will. So a
+// waitIdle waits until the agent is up and has sent every result. So a
 // status that is missing then is lost, and no time-out is needed to tell.
-func (d *device) rest() (inspection, rig.Response) {
+func (d *device) waitIdle() (inspection, rig.Response) {
 	d.t.Helper()
 	d.mapper.List() // the agent has now taken every earlier request from the broker
 	d.enter("/usr/bin/inspect.sh rest")

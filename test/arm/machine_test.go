@@ -19,11 +19,11 @@ import (
 	"sm-agent/test/rig"
 )
 
-// patience bounds each wait for the guest, whose CPU is emulated.
-const patience = 5 * time.Minute
+// guestTimeout bounds each wait for the guest, whose CPU is emulated.
+const guestTimeout = 5 * time.Minute
 
-// alarming matches what neither the kernel nor the agent may ever say.
-var alarming = regexp.MustCompile(`Kernel panic|oom-killer|Out of memory|EXT4-fs error|I/O error|^panic: |^fatal error: `)
+// forbiddenOutput matches what neither the kernel nor the agent may ever print.
+var forbiddenOutput = regexp.MustCompile(`Kernel panic|oom-killer|Out of memory|EXT4-fs error|I/O error|^panic: |^fatal error: `)
 
 // line is a line of the console, and when it came.
 type line struct {
@@ -44,8 +44,8 @@ type machine struct {
 	keyboard io.Writer
 	console  chan line
 	served   chan error
-	// heard is all that has been taken from console, in every boot.
-	heard []line
+	// output is all that has been taken from console, in every boot.
+	output []line
 }
 
 // newMachine is given the variables of scripts/image-run.sh.
@@ -62,7 +62,7 @@ func newMachine(t *testing.T, image string, env ...string) *machine {
 			m.cut()
 		}
 		if t.Failed() {
-			t.Logf("the console:\n%s", transcript(m.heard[max(len(m.heard)-120, 0):]))
+			t.Logf("the console:\n%s", transcript(m.output[max(len(m.output)-120, 0):]))
 		}
 	})
 	return m
@@ -86,7 +86,7 @@ func (m *machine) powerOn() {
 	qemu.Stderr = qemu.Stdout
 	m.keyboard, err = qemu.StdinPipe()
 	rig.Check(m.t, err)
-	rig.Check(m.t, m.listener.SetDeadline(time.Now().Add(patience)))
+	rig.Check(m.t, m.listener.SetDeadline(time.Now().Add(guestTimeout)))
 	rig.Check(m.t, qemu.Start())
 
 	console, served := make(chan line, 1000), make(chan error, 1)
@@ -116,16 +116,16 @@ func (m *machine) cut() {
 	m.qemu = nil
 	_ = qemu.Process.Kill() // it may have ended by itself
 	for l := range m.console {
-		m.hear(l)
+		m.record(l)
 	}
 	_ = qemu.Wait()
-	m.hear(m.stamp("(power cut)"))
+	m.record(m.stamp("(power cut)"))
 	rig.Check(m.t, <-m.served)
 }
 
-func (m *machine) hear(l line) {
-	if m.heard = append(m.heard, l); alarming.MatchString(l.text) {
-		m.t.Errorf("the guest said: %s", l.text)
+func (m *machine) record(l line) {
+	if m.output = append(m.output, l); forbiddenOutput.MatchString(l.text) {
+		m.t.Errorf("the guest printed: %s", l.text)
 	}
 }
 
@@ -133,10 +133,10 @@ func (m *machine) hear(l line) {
 func (m *machine) await(text string) line {
 	m.t.Helper()
 	timeout := make(chan struct{})
-	defer time.AfterFunc(patience, func() { close(timeout) }).Stop()
+	defer time.AfterFunc(guestTimeout, func() { close(timeout) }).Stop()
 	l, found := m.listen(text, timeout)
 	if !found {
-		m.t.Fatalf("waited %v for %q on the console", patience, text)
+		m.t.Fatalf("waited %v for %q on the console", guestTimeout, text)
 	}
 	return l
 }
@@ -150,7 +150,7 @@ func (m *machine) listen(text string, stop <-chan struct{}) (line, bool) {
 			if !open {
 				m.t.Fatalf("QEMU has ended")
 			}
-			if m.hear(l); m.t.Failed() {
+			if m.record(l); m.t.Failed() {
 				m.t.FailNow()
 			}
 			if strings.Contains(l.text, text) {

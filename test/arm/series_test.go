@@ -24,7 +24,7 @@ type series struct {
 
 // plan is a kind of update, and where its next release comes from.
 type plan struct {
-	course
+	stepList
 	next func() release
 	// odds is its weight in a phase that both kinds have.
 	odds int
@@ -32,7 +32,7 @@ type plan struct {
 
 // moment is when in a step the power goes, and what the disk then keeps.
 type moment struct {
-	// fraction is of the step's disk requests, which crowd around its commit points, or else of its time.
+	// fraction is of the step's disk requests, which are densest at its commit points, or else of its time.
 	fraction  float64
 	byRequest bool
 	// survival is the chance of each block in the disk's cache.
@@ -55,27 +55,27 @@ func newSeries(d *device) *series {
 	return &series{device: d, random: rand.New(rand.NewPCG(*seed, 0)), landings: tally{}, outcomes: tally{}, losses: tally{}}
 }
 
-// rehearse runs an update with no cut, and adds its kind to those that are cut.
-func (s *series) rehearse(p plan) {
+// runUncut runs an update with no cut, and adds its kind to those that are cut.
+func (s *series) runUncut(p plan) {
 	s.t.Helper()
 	u := s.send(p.next())
 	p.measure(s.machine)
-	if outcome, err := s.judge(u); outcome != "successful, new version" {
+	if outcome, err := s.verify(u); outcome != "successful, new version" {
 		s.t.Fatalf("with no cut, the update of %s ended as %q: %v", u.name, outcome, err)
 	}
 	s.plans = append(s.plans, slices.Repeat([]plan{p}, p.odds)...)
 }
 
-func (s *series) appPlan() plan { return plan{appCourse(), s.nextApp, 4} }
+func (s *series) appPlan() plan { return plan{appSteps(), s.nextApp, 4} }
 
 // agentPlan has low odds because it is slow.
-func (s *series) agentPlan() plan { return plan{agentCourse(), s.nextAgent, 1} }
+func (s *series) agentPlan() plan { return plan{agentSteps(), s.nextAgent, 1} }
 
 // choose returns a step of the phase, by its plan and its index there.
 func (s *series) choose(phase string) (plan, int) {
 	for {
 		p := s.plans[s.random.IntN(len(s.plans))]
-		if i := s.random.IntN(len(p.course)); p.course[i].phase == phase {
+		if i := s.random.IntN(len(p.stepList)); p.stepList[i].phase == phase {
 			return p, i
 		}
 	}
@@ -95,25 +95,25 @@ func (s *series) round(phase string) error {
 	p, aim := s.choose(phase)
 	first, second, twice := s.newMoment(), s.newMoment(), s.random.IntN(3) == 0
 
-	from := len(s.heard)
+	from := len(s.output)
 	u := s.send(p.next())
 	var start line
-	for _, passed := range p.course[:aim+1] {
+	for _, passed := range p.stepList[:aim+1] {
 		start = s.await(passed.marker)
 	}
 	end := never
-	if aim+1 < len(p.course) {
-		end = p.course[aim+1].marker
+	if aim+1 < len(p.stepList) {
+		end = p.stepList[aim+1].marker
 	}
-	s.cutWithin(p.course[aim], start, end, first)
-	reached := len(p.reached(s.heard[from:]))
+	s.cutWithin(p.stepList[aim], start, end, first)
+	reached := len(p.reached(s.output[from:]))
 	found := s.boot(first)
-	landed := p.course[reached-1]
-	if reached == len(p.course) && !found.Recorded {
+	landed := p.stepList[reached-1]
+	if reached == len(p.stepList) && !found.Recorded {
 		landed = step{phase: "idle", name: "just after the delivery"}
 	}
 	s.count(u, landed)
-	if err := s.judgeBoot(u, found); err != nil {
+	if err := s.verifyBoot(u, found); err != nil {
 		return err
 	}
 
@@ -121,11 +121,11 @@ func (s *series) round(phase string) error {
 		s.cutWithin(recovery, s.stamp(""), never, second)
 		found = s.boot(second)
 		s.count(u, recovery)
-		if err := s.judgeBoot(u, found); err != nil {
+		if err := s.verifyBoot(u, found); err != nil {
 			return err
 		}
 	}
-	outcome, err := s.judge(u)
+	outcome, err := s.verify(u)
 	if err == nil {
 		s.outcomes[u.name+": "+outcome]++
 	}

@@ -23,11 +23,11 @@ type step struct {
 	requests int
 }
 
-// course is the steps of one kind of update, in order.
-type course []step
+// stepList is the steps of one kind of update, in order.
+type stepList []step
 
-func appCourse() course {
-	return course{
+func appSteps() stepList {
+	return stepList{
 		{phase: download, name: "recording the request", marker: requestSent},
 		{phase: download, name: "fetching the application", marker: "download of app started"},
 		{phase: install, name: "unpacking, switching the link", marker: "download of app complete"},
@@ -37,12 +37,12 @@ func appCourse() course {
 	}
 }
 
-func agentCourse() course {
-	return course{
+func agentSteps() stepList {
+	return stepList{
 		{phase: download, name: "recording the request", marker: requestSent},
 		{phase: download, name: "fetching the agent", marker: "download of sm-agent started"},
 		{phase: selfUpdate, name: "checking, staging", marker: "download of sm-agent complete"},
-		{phase: selfUpdate, name: "handing over to the judge", marker: "self-update staged"},
+		{phase: selfUpdate, name: "starting the trial", marker: "self-update staged"},
 		{phase: selfUpdate, name: "on trial", marker: "is on trial"},
 		{phase: selfUpdate, name: "committing, starting the new agent", marker: "Z stopping"},
 		{phase: delivery, name: "storing the result", marker: "self-update committed"},
@@ -51,7 +51,7 @@ func agentCourse() course {
 }
 
 // reached returns the line at which each step began, for those that did.
-func (c course) reached(lines []line) (starts []line) {
+func (c stepList) reached(lines []line) (starts []line) {
 	for _, l := range lines {
 		if len(starts) < len(c) && strings.Contains(l.text, c[len(starts)].marker) {
 			starts = append(starts, l)
@@ -61,7 +61,7 @@ func (c course) reached(lines []line) (starts []line) {
 }
 
 // measure follows an update that has just been sent, and is not cut.
-func (c course) measure(m *machine) {
+func (c stepList) measure(m *machine) {
 	m.t.Helper()
 	var marks []line
 	for _, s := range c {

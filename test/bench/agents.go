@@ -16,13 +16,13 @@ var pluginEnv = []string{"PATH=" + os.Getenv("PATH")}
 
 func agents(r *report) {
 	const rounds = 31
-	f := newField(r, false)
-	f.row("time to ready", 1, ms, 0, func(c *contender) int64 { return int64(c.ready) })
+	f := newComparison(r, false)
+	f.row("time to ready", 1, ms, 0, func(c *subject) int64 { return int64(c.ready) })
 	f.memory("when idle", 0.75)
-	f.row(fmt.Sprintf("list of %d", listed), rounds, ms, 0, func(c *contender) int64 { return int64(c.list(r)) })
+	f.row(fmt.Sprintf("list of %d", listed), rounds, ms, 0, func(c *subject) int64 { return int64(c.list(r)) })
 	plugin := quickPlugin(r, rig.Dir(r), listed)
 	var loops, spawns []time.Duration
-	ours := f.row(fmt.Sprintf("update of %d", updated), rounds, ms, 1, func(c *contender) int64 {
+	ours := f.row(fmt.Sprintf("update of %d", updated), rounds, ms, 1, func(c *subject) int64 {
 		loops, spawns = append(loops, shellLoop(r, plugin)), append(spawns, goLoop(r, plugin))
 		return int64(c.update(r))
 	})
@@ -32,11 +32,11 @@ func agents(r *report) {
 	f.memory("after that work", 0)
 }
 
-func (f field) memory(when string, mostRSS float64) {
+func (f comparison) memory(when string, mostRSS float64) {
 	time.Sleep(2 * idleDelay)
-	f.row("RSS "+when, 1, mib, mostRSS, func(c *contender) int64 { return c.Memory("VmRSS") })
+	f.row("RSS "+when, 1, mib, mostRSS, func(c *subject) int64 { return c.Memory("VmRSS") })
 	for _, name := range []string{"Pss", "RssAnon", "VmHWM"} {
-		f.row("  "+name, 1, mib, 0, func(c *contender) int64 { return c.Memory(name) })
+		f.row("  "+name, 1, mib, 0, func(c *subject) int64 { return c.Memory(name) })
 	}
 }
 
@@ -69,7 +69,7 @@ func goLoop(t rig.T, plugin string) time.Duration {
 
 func quiet(r *report) {
 	const watched = 5 * time.Minute // several keep-alives, and two of the runtime's periodic collections
-	f, broker := newField(r, false), rig.NewBroker(r)
+	f, broker := newComparison(r, false), rig.NewBroker(r)
 	broker.Start()
 	floor := startBaseline(r, plainBaseline(r, "host"), broker)
 	for _, c := range f.all {
@@ -82,7 +82,7 @@ func quiet(r *report) {
 	}
 	before := ours.Written()
 	time.Sleep(watched)
-	woken := f.row(fmt.Sprint("wake-ups in ", watched), 1, whole, 0, func(c *contender) int64 { return c.WakeUps() - wakeUps[c.Process] })
+	woken := f.row(fmt.Sprint("wake-ups in ", watched), 1, whole, 0, func(c *subject) int64 { return c.WakeUps() - wakeUps[c.Process] })
 	least := floor.WakeUps() - wakeUps[floor]
 	r.check("  beside the baseline's "+whole(least), ratio(woken, least), "only for keep-alive, so at most 1.1x", woken*10 <= least*11)
 	written := ours.Written() - before
@@ -90,21 +90,21 @@ func quiet(r *report) {
 }
 
 func writes(r *report) {
-	f := newField(r, true)
+	f := newComparison(r, true)
 	for _, work := range []struct {
 		name string
-		do   func(*contender, rig.T) time.Duration
-	}{{"a list", (*contender).list}, {"an update", (*contender).update}} {
-		cost := func(what string, count func(*contender) int64) {
-			f.row(what+" for "+work.name, 5, whole, 0, func(c *contender) int64 {
+		do   func(*subject, rig.T) time.Duration
+	}{{"a list", (*subject).list}, {"an update", (*subject).update}} {
+		cost := func(what string, count func(*subject) int64) {
+			f.row(what+" for "+work.name, 5, whole, 0, func(c *subject) int64 {
 				before := count(c)
 				work.do(c, r)
 				time.Sleep(200 * time.Millisecond) // for what follows the clearing
 				return count(c) - before
 			})
 		}
-		cost("bytes written", (*contender).Written)
-		cost("fsyncs", func(c *contender) int64 {
+		cost("bytes written", (*subject).Written)
+		cost("fsyncs", func(c *subject) int64 {
 			return int64(len(slices.DeleteFunc(slices.Clone(c.trace.Steps()), func(s rig.Step) bool { return s.Call != rig.Fsync })))
 		})
 	}

@@ -181,7 +181,7 @@ func TestCloudIdenticalOperationsAllRun(t *testing.T) {
 	})
 }
 
-// An operation that is created while the 500 is on its way is heard before those that are older.
+// An operation that is created while the 500 is on its way is received before those that are older.
 func TestCloudNewOperationOvertakesTheAnswer(t *testing.T) {
 	d, _ := withTenant(t, tenant.Direct)
 	older := d.Install("bad")
@@ -195,8 +195,8 @@ func TestCloudNewOperationOvertakesTheAnswer(t *testing.T) {
 	wantInstalls(t, d.Agent, "bad b")
 }
 
-// The tenant lists the second, and it cannot be told from the first, whose 501 is in doubt.
-func TestCloudIdenticalOperationBehindADoubtful501(t *testing.T) {
+// The tenant lists the second, and it cannot be told from the first, whose 501 is unconfirmed.
+func TestCloudIdenticalOperationBehindAnUnconfirmed501(t *testing.T) {
 	d, plugin := withTenant(t, tenant.Direct, tenant.WithTap)
 	d.Tolerate(tenant.Overlap)
 	d.Start()
@@ -215,7 +215,7 @@ func TestCloudIdenticalOperationBehindADoubtful501(t *testing.T) {
 }
 
 // The only operation is executing, so the tenant answers the 500 with silence.
-func TestCloudDoubtful501OfTheOnlyOperation(t *testing.T) {
+func TestCloudUnconfirmed501OfTheOnlyOperation(t *testing.T) {
 	d, _ := withTenant(t, tenant.Direct, tenant.WithTap)
 	d.Start()
 	silenced := d.SilenceAt("501", tenant.Unacknowledged)
@@ -227,7 +227,7 @@ func TestCloudDoubtful501OfTheOnlyOperation(t *testing.T) {
 }
 
 // The 501 was lost, and the tenant is so slow to say so that it is taken to have arrived.
-func TestCloudIsSlowToListADoubtfulOperation(t *testing.T) {
+func TestCloudIsSlowToListAnUnconfirmedOperation(t *testing.T) {
 	d, _ := withTenant(t, tenant.Direct, tenant.WithTap)
 	d.Tolerate(tenant.Stray)
 	d.Start()

@@ -96,7 +96,7 @@ func TestCloudTokenIsForTheTenantAlone(t *testing.T) {
 				wantFailed(t, d.Update("locked", "1", url+"locked", "install"), "401", "localhost")
 
 				for _, visit := range other.Visits() {
-					want(t, "the login at "+visit.Path, visit.Header.Get("Authorization"), "")
+					want(t, "the credentials at "+visit.Path, visit.Header.Get("Authorization"), "")
 					want(t, "whether it saw the device's certificate", visit.Certified, false)
 				}
 				d.Agent.WaitForgotten()

@@ -31,7 +31,7 @@ func TestMapperStartsFirstOrLast(t *testing.T) {
 			want(t, "messages from one alone", d.Received(), nil)
 			d.Start()
 			wantDone(t, op)
-			want(t, "messages", d.Received(), append(greeting(d, "116,base,1::pkg,"), say501, "116,base,1::pkg,,a,1::pkg,", say503))
+			want(t, "messages", d.Received(), append(greeting(d, "116,base,1::pkg,"), status501, "116,base,1::pkg,,a,1::pkg,", status503))
 		})
 	}
 }
@@ -156,7 +156,7 @@ func TestMapperWithAForeignAgent(t *testing.T) {
 	op.Wait()
 	want(t, "messages", d.Received(), []string{
 		say114, "116,jq,1.6::apt,", "143,apt", "500",
-		say501, "116,jq,1.6::apt,", say502 + "Permission denied",
+		status501, "116,jq,1.6::apt,", status502 + "Permission denied",
 		"501,c8y_Restart", "503,c8y_Restart",
 	})
 }

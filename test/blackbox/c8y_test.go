@@ -9,10 +9,10 @@ import (
 )
 
 const (
-	say114 = "114,c8y_Restart,c8y_SoftwareUpdate"
-	say501 = "501,c8y_SoftwareUpdate"
-	say502 = "502,c8y_SoftwareUpdate,"
-	say503 = "503,c8y_SoftwareUpdate"
+	say114    = "114,c8y_Restart,c8y_SoftwareUpdate"
+	status501 = "501,c8y_SoftwareUpdate"
+	status502 = "502,c8y_SoftwareUpdate,"
+	status503 = "503,c8y_SoftwareUpdate"
 )
 
 // withTenant is prepared, for an agent that has a tenant. Its plugin fails to install "bad".
@@ -92,17 +92,17 @@ func greeting(d *tenant.Device, list string) []string {
 func TestCloudFlows(t *testing.T) {
 	overEachTransport(t, func(t *testing.T, d *tenant.Device, plugin *rig.Plugin) {
 		d.Start()
-		said := greeting(d, "116,base,1::pkg,")
-		want(t, "the start", d.Received(), said)
+		sent := greeting(d, "116,base,1::pkg,")
+		want(t, "the start", d.Received(), sent)
 
 		wantDone(t, d.Install("a=2"))
-		said = append(said, say501, "116,base,1::pkg,,a,2::pkg,", say503)
-		want(t, "a success", d.Received(), said)
+		sent = append(sent, status501, "116,base,1::pkg,,a,2::pkg,", status503)
+		want(t, "a success", d.Received(), sent)
 
 		// One module that fails fails the operation.
 		failure := wantFailed(t, d.Install("b=3", "bad", "c"), "Permission denied")
-		said = append(said, say501, "116,base,1::pkg,,a,2::pkg,,b,3::pkg,", say502+tenant.Row(failure.Reason))
-		want(t, "a failure", d.Received(), said)
+		sent = append(sent, status501, "116,base,1::pkg,,a,2::pkg,,b,3::pkg,", status502+tenant.Row(failure.Reason))
+		want(t, "a failure", d.Received(), sent)
 
 		op, gate := executing(t, d, plugin, "cut")
 		d.Agent.Kill()
@@ -114,13 +114,13 @@ func TestCloudFlows(t *testing.T) {
 		wantDone(t, pending)
 		const list = "116,base,1::pkg,,a,2::pkg,,b,3::pkg,"
 		restart := greeting(d, list)
-		if said = append(said, say501); d.Broker == nil {
-			said, restart = append(said, restart[0]), restart[1:]
+		if sent = append(sent, status501); d.Broker == nil {
+			sent, restart = append(sent, restart[0]), restart[1:]
 		} else if d.Front != d.Agent {
 			restart = []string{say114, "143,pkg", list, "500"}
 		}
-		said = append(append(said, say502+tenant.Row(failure.Reason), list), restart...)
-		want(t, "a start after an interruption", d.Received(), append(said, say501, list+",next,::pkg,", say503))
+		sent = append(append(sent, status502+tenant.Row(failure.Reason), list), restart...)
+		want(t, "a start after an interruption", d.Received(), append(sent, status501, list+",next,::pkg,", status503))
 		wantInstalls(t, d.Agent, "a b bad cut next")
 	})
 }
@@ -252,7 +252,7 @@ func TestCloudKeepsOperationsOfOtherSoftware(t *testing.T) {
 	d.WaitCount("114,c8y_Command,c8y_LogfileRequest,c8y_Relay,c8y_Restart,c8y_SoftwareUpdate", 1)
 }
 
-func TestCloudHearsOfLocalChanges(t *testing.T) {
+func TestCloudIsToldOfLocalChanges(t *testing.T) {
 	d, _ := withTenant(t, tenant.Direct)
 	d.Start()
 	outcome := d.Agent.Run("install", "local")

@@ -12,7 +12,7 @@ import (
 	"sm-agent/test/rig"
 )
 
-// slowly runs shell code that may take longer than the rig's patience.
+// slowly runs shell code that may take longer than the rig's timeout.
 func slowly(t *testing.T, dir, script string, env ...string) {
 	t.Helper()
 	cmd := exec.Command("sh", "-ec", script)

@@ -32,7 +32,7 @@ func TestFleetEnrolment(t *testing.T) {
 	want(t, "words of enrolment", strings.Count(s.agent.Log(), "is not enrolled"), 1)
 	want(t, "words of approval", strings.Count(s.agent.Log(), "waiting for approval"), 1)
 	s.agent.Kill()
-	s.mend()
+	s.stopRefusing()
 	s.agent.Serve() // the server insists on the first token
 	s.waitIdle()
 	said := s.agent.Log() + s.agent.Run("settings").Stdout + s.agent.Run("events").Stdout
@@ -172,7 +172,7 @@ func TestFleetSendsAttributesFirst(t *testing.T) {
 	s.agent.Start()
 	s.waitPolls(3)
 	want(t, "fetches of the action", s.count("deploymentBase/1"), 0)
-	s.mend()
+	s.stopRefusing()
 	s.wantEnd(a, "success")
 }
 
@@ -217,7 +217,7 @@ func TestFleetIdleWritesNothing(t *testing.T) {
 	s.waitPolls(2)
 	s.refuse("", http.StatusBadGateway)
 	s.waitPolls(2)
-	s.mend()
+	s.stopRefusing()
 	s.waitPolls(2)
 	want(t, "changes while idle", changes(), nil)
 }

@@ -44,7 +44,7 @@ type ddiAction struct {
 	taken, cancelling bool
 	// end is success, failure or cancelled.
 	end, details string
-	heard        []string
+	received     []string
 }
 
 // ddiServer keeps sm-fleet's side of the contract, and fails the test if the agent leaves its own.
@@ -122,9 +122,9 @@ func (s *ddiServer) wantEnd(a *ddiAction, end string, details ...string) {
 	})
 }
 
-func (s *ddiServer) waitHeard(a *ddiAction, execution string) {
+func (s *ddiServer) waitFeedback(a *ddiAction, execution string) {
 	s.t.Helper()
-	s.until(execution, func() bool { return slices.Contains(a.heard, execution) })
+	s.until(execution, func() bool { return slices.Contains(a.received, execution) })
 }
 
 // count returns how many requests end in suffix.
@@ -158,7 +158,7 @@ func (s *ddiServer) refuse(suffix string, status int) {
 	})
 }
 
-func (s *ddiServer) mend() { s.do(func() { s.script = nil }) }
+func (s *ddiServer) stopRefusing() { s.do(func() { s.script = nil }) }
 
 func (s *ddiServer) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	body, err := io.ReadAll(r.Body)
@@ -170,7 +170,7 @@ func (s *ddiServer) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	s.requests = append(s.requests, r.Method+" "+r.URL.Path)
 	s.authorization = cmp.Or(s.authorization, r.Header.Get("Authorization"))
 	if got := r.Header.Get("Authorization"); got == "" || got != s.authorization {
-		s.t.Errorf("%s has the login %q, not %q", r.URL, got, s.authorization)
+		s.t.Errorf("%s has the credentials %q, not %q", r.URL, got, s.authorization)
 	}
 	if len(body) > 0 && (r.Header.Get("Content-Type") != "application/json" || !json.Valid(body)) {
 		s.t.Errorf("%s is not given JSON: %s", r.URL, body)
@@ -194,7 +194,7 @@ func (s *ddiServer) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		s.poll(w, r)
 	case call == "PUT /configData":
 		s.attributes = string(body)
-	case call == "PUT /stock" && !s.plain:
+	case call == "PUT /inventory-link" && !s.plain:
 		s.inventory = string(body)
 	case call == "POST /crash" && !s.plain:
 		s.failures = append(s.failures, string(body))
@@ -224,7 +224,7 @@ func (s *ddiServer) links() ddiLinks {
 		link("configData", "/configData")
 	}
 	if !s.plain {
-		link("inventory", "/stock")
+		link("inventory", "/inventory-link")
 		link("runFailure", "/crash")
 	}
 	for rank := range 3 {
@@ -303,7 +303,7 @@ func (s *ddiServer) feedback(a *ddiAction, cancellation bool, body []byte) {
 	}
 	err := json.Unmarshal(body, &f)
 	execution, finished := f.Status.Execution, f.Status.Result.Finished
-	a.heard, a.details = append(a.heard, execution), strings.Join(f.Status.Details, "\n")
+	a.received, a.details = append(a.received, execution), strings.Join(f.Status.Details, "\n")
 	switch {
 	case err == nil && cancellation && execution == "closed" && finished == "success":
 		a.end = "cancelled"

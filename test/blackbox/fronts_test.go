@@ -112,7 +112,7 @@ func overC8y(d *tenant.Device) requester {
 	}
 }
 
-// overSocket has no link to cut but the client's own, which each call opens anew.
+// overSocket has no link to cut but the client's own, which each call opens again.
 func overSocket(t *testing.T, agent *rig.Agent) requester {
 	send := func(id int, module string) string {
 		_, answer := agent.Curl("POST", "update", install(id, module))
@@ -234,7 +234,7 @@ func TestAllFrontsAtOnce(t *testing.T) {
 		want(t, fmt.Sprint("front ", i), wait(), outcome{successful: true})
 	}
 	want(t, "installs", agent.CountCalls("pkg install"), len(all))
-	rig.Until(t, "the cloud to hear of the others' installs", func() bool { return len(cloud.Inventory().Installed()) == len(all) })
+	rig.Until(t, "the cloud to learn of the others' installs", func() bool { return len(cloud.Inventory().Installed()) == len(all) })
 }
 
 func TestFrontThatIsOffHasNoGoroutine(t *testing.T) {

@@ -14,7 +14,7 @@ import (
 // These are too slow for "make test". "make test-limits" runs them.
 
 // Under emulation, one request at a limit can take a busy machine a minute.
-func init() { rig.Patience = lingering }
+func init() { rig.Patience = longTimeout }
 
 func TestFullLimitsOnARM(t *testing.T) { tryLimits(t, rig.ARM, func(l limit) bool { return !l.long }) }
 

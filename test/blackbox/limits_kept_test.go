@@ -95,7 +95,7 @@ func (c *capped) reportFailures(n int, message string) (sent []string) {
 		wantAnswer(c.t, c.Agent, "POST failures", fmt.Sprintf(`{"type":"x","name":"m%d","version":"1","message":%q}`, i, message), 202)
 	}
 	c.fleet.waitPolls(1) // or one that has just been dropped could still be on its way
-	c.fleet.mend()
+	c.fleet.stopRefusing()
 	rig.Until(c.t, "the failures to go out", func() bool {
 		_, err := os.Stat(c.Agent.StateDir + "/notes/fleet-failures")
 		return err != nil

@@ -95,7 +95,7 @@ func tryCloudList(c *capped, n int) string {
 	c.plugin.SetInstalled(sized(5000, n)...)
 	c.plugin.On("update-list", "exit 0")
 	op := c.cloud.Install("a")
-	linger(c.Agent.Process, func() bool { return op.State().Status == tenant.Successful || op.State().Status == tenant.Failed })
+	waitLong(c.Agent.Process, func() bool { return op.State().Status == tenant.Successful || op.State().Status == tenant.Failed })
 	state := op.Wait()
 	if state.Reason == "" {
 		wantInventory(c.t, state, c.plugin)

@@ -37,7 +37,7 @@ func (c *capped) dial() net.Conn {
 	conn, err := net.Dial("unix", c.Agent.Socket())
 	rig.Check(c.t, err)
 	c.t.Cleanup(func() { conn.Close() })
-	rig.Check(c.t, conn.SetDeadline(time.Now().Add(lingering)))
+	rig.Check(c.t, conn.SetDeadline(time.Now().Add(longTimeout)))
 	return conn
 }
 

@@ -21,17 +21,17 @@ var queueLimits = []limit{
 // stateInMemory spares the machine's disk thousands of syncs.
 func (c *capped) stateInMemory() { c.Agent.Set("state-dir", rig.NewDisk(c.t, 256<<20).Path+"/state") }
 
-// heard returns once the agent has taken in all that was sent before. A request with no id is only logged.
-func (c *capped) heard() {
+// waitHandled returns once the agent has taken in all that was sent before. A request with no id is only logged.
+func (c *capped) waitHandled() {
 	count := func() int { return strings.Count(c.Agent.Log(), "has no id") }
 	before := count()
 	c.Send(rig.List, "{}")
-	linger(c.Agent.Process, func() bool { return count() > before })
+	waitLong(c.Agent.Process, func() bool { return count() > before })
 	rig.Until(c.t, "the requests to be taken in", func() bool { return count() > before })
 }
 
-// waitSaid waits for n statuses, for as long as they keep coming.
-func (c *capped) waitSaid(n int, status string) {
+// waitStatuses waits for n statuses, for as long as they keep coming.
+func (c *capped) waitStatuses(n int, status string) {
 	for said, seen := 0, 0; said < n; time.Sleep(100 * time.Millisecond) {
 		var messages []rig.Message
 		rig.Until(c.t, "more statuses", func() bool {
@@ -51,11 +51,11 @@ func tryQueue(c *capped, n int) string {
 		gate := installing(c.Device, c.plugin, 0, "a")
 		c.added, c.undo = 1, func() {
 			gate.Open()
-			c.waitSaid(n, "successful")
+			c.waitStatuses(n, "successful")
 		}
 	}
 	c.upTo(n, func(i int) { c.Send(rig.List, fmt.Sprintf(`{"id":%d}`, i)) })
-	c.heard()
+	c.waitHandled()
 	// The answer to a health check comes after a refusal that has been flushed.
 	wantAnswer(c.t, c.Agent, "POST flush?timeout=40", "", 200, `"unsent":0`)
 	c.Publish("tedge/health-check", "")
@@ -72,15 +72,15 @@ func tryUnsent(c *capped, n int) string {
 		c.acks.Close()
 		c.undo = func() {
 			c.acks.Open()
-			c.waitSaid(n, "failed")
+			c.waitStatuses(n, "failed")
 		}
 	}
 	c.upTo(n, func(i int) {
 		if c.Send(rig.Update, fmt.Sprintf(`{"id":%d}`, i)); i%1000 == 0 {
-			c.heard()
+			c.waitHandled()
 		}
 	})
-	c.heard()
+	c.waitHandled()
 	_, refusal, _ := strings.Cut(c.Agent.Log(), "is ignored")
 	return refusal
 }

@@ -29,7 +29,7 @@ var routes = map[string]route{
 			te, path := rig.NewTe(c.t, c.Broker.Addr), fmt.Sprint(rig.TeUpdate, "/", id)
 			defer te.Clear(path)
 			te.Request(path, request)
-			c.lingerFor(te.Client, te.Topic(path), `{"status":"successful"`, `{"status":"failed"`)
+			c.waitLongFor(te.Client, te.Topic(path), `{"status":"successful"`, `{"status":"failed"`)
 			return c.reason(te.Outcome(path))
 		},
 	},
@@ -38,7 +38,7 @@ var routes = map[string]route{
 		func(c *capped, _ int, request string) string {
 			draft := rig.NewDraft(c.t, c.Broker.Addr)
 			draft.Request(request)
-			c.lingerFor(draft.Client, rig.DraftStatuses, "{")
+			c.waitLongFor(draft.Client, rig.DraftStatuses, "{")
 			return draftOutcome(c.t, draft).reason
 		},
 	},

@@ -99,19 +99,19 @@ func (c *capped) upTo(n int, add func(i int)) {
 	}
 }
 
-// lingering is for work that can outlast the rig's patience, under emulation or on a busy machine.
-const lingering = 5 * time.Minute
+// longTimeout is for work that can outlast the rig's timeout, under emulation or on a busy machine.
+const longTimeout = 5 * time.Minute
 
-// linger comes before the rig's wait for such work.
-func linger(p *rig.Process, done func() bool) {
-	for end := time.Now().Add(lingering); p.Running() && !done() && time.Now().Before(end); {
+// waitLong comes before the rig's wait for such work.
+func waitLong(p *rig.Process, done func() bool) {
+	for end := time.Now().Add(longTimeout); p.Running() && !done() && time.Now().Before(end); {
 		time.Sleep(20 * time.Millisecond)
 	}
 }
 
-// lingerFor lingers until a message on a topic has one of the beginnings.
-func (c *capped) lingerFor(client *rig.Client, topic string, beginnings ...string) {
-	linger(c.Agent.Process, func() bool {
+// waitLongFor waits until a message on a topic has one of the beginnings.
+func (c *capped) waitLongFor(client *rig.Client, topic string, beginnings ...string) {
+	waitLong(c.Agent.Process, func() bool {
 		return slices.ContainsFunc(client.Messages(topic), func(m rig.Message) bool {
 			return slices.ContainsFunc(beginnings, func(b string) bool { return strings.HasPrefix(m.Payload, b) })
 		})
@@ -128,7 +128,7 @@ func (c *capped) slowAsk(id int, request string) rig.Response {
 	c.t.Helper()
 	c.Send(rig.Update, request)
 	status := fmt.Sprintf(`{"id":%d,"status":`, id)
-	c.lingerFor(c.Client, rig.Responses, status+`"successful"`, status+`"failed"`)
+	c.waitLongFor(c.Client, rig.Responses, status+`"successful"`, status+`"failed"`)
 	return c.Final(rig.Update, id)
 }
 
@@ -200,7 +200,7 @@ func wantCapBinds(t *testing.T, cpu string) {
 	complaint := regexp.MustCompile("out of memory|allocate")
 	work := func(log string) *rig.Process {
 		p := rig.Spawn(t, agent.Command("list"), agent.Dir+"/"+log)
-		linger(p, func() bool { return complaint.MatchString(p.Log()) })
+		waitLong(p, func() bool { return complaint.MatchString(p.Log()) })
 		return p
 	}
 	// Its end is not waited for: the emulator can hang once it is out of memory too.

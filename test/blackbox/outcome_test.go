@@ -18,8 +18,8 @@ import (
 	"sm-agent/test/tenant"
 )
 
-// ordeal is a front and its agent, taken through all that outlasts a run of the agent.
-type ordeal struct {
+// frontRun is a front and its agent, for the scenarios that span a restart of the agent.
+type frontRun struct {
 	agent *rig.Agent
 	start func()
 	// update asks for one module, and restart, which may be nil, for a reboot. Each returns a wait for the outcome.
@@ -40,7 +40,7 @@ func finalsIn(history string) int {
 	return strings.Count(history, "successful") + strings.Count(history, "failed")
 }
 
-func tedgeOrdeal(o *ordeal) {
+func setUpTedge(o *frontRun) {
 	d := rig.NewDevice(o.t)
 	ask := func(command string, id int, request string) func() outcome {
 		d.Send(command, request)
@@ -62,7 +62,7 @@ func tedgeOrdeal(o *ordeal) {
 	}
 }
 
-func teOrdeal(o *ordeal) {
+func setUpTe(o *frontRun) {
 	d := rig.NewDevice(o.t)
 	d.Agent.Set("dialects", "te")
 	te := rig.NewTe(o.t, d.Broker.Addr)
@@ -87,7 +87,7 @@ func teOrdeal(o *ordeal) {
 	}
 }
 
-func draftOrdeal(o *ordeal) {
+func setUpDraft(o *frontRun) {
 	d := rig.NewDevice(o.t)
 	d.Agent.Set("dialects", "draft")
 	draft := rig.NewDraft(o.t, d.Broker.Addr)
@@ -99,8 +99,8 @@ func draftOrdeal(o *ordeal) {
 	o.finals = func() int { return finalsIn(draft.History()) }
 }
 
-func c8yOrdeal(transport tenant.Transport) func(*ordeal) {
-	return func(o *ordeal) {
+func setUpC8y(transport tenant.Transport) func(*frontRun) {
+	return func(o *frontRun) {
 		d := tenant.NewDevice(o.t, transport)
 		d.Tolerate(tenant.Stray) // a stop can meet the 501 on its way
 		wait := func(op *tenant.Operation) func() outcome {
@@ -118,7 +118,7 @@ func c8yOrdeal(transport tenant.Transport) func(*ordeal) {
 	}
 }
 
-func fleetOrdeal(o *ordeal) {
+func setUpFleet(o *frontRun) {
 	s := newDDIServer(o.t)
 	o.agent, o.start = s.agent, s.agent.Serve
 	o.update = func(id int, g rig.Group) func() outcome {
@@ -138,7 +138,7 @@ func fleetOrdeal(o *ordeal) {
 	}
 }
 
-func socketOrdeal(o *ordeal) {
+func setUpSocket(o *frontRun) {
 	o.agent = rig.NewAgent(o.t)
 	ask := func(call, request string) func() outcome {
 		number := rig.Decode[rig.Operation](o.t, wantAnswer(o.t, o.agent, call, request, http.StatusAccepted)).Number()
@@ -159,12 +159,12 @@ func socketOrdeal(o *ordeal) {
 }
 
 // ask returns a wait that checks the outcome: a failure with the reason, or with none a success.
-func (o *ordeal) ask(g rig.Group, reason string) func() {
+func (o *frontRun) ask(g rig.Group, reason string) func() {
 	o.asked++
 	return o.expect(o.update(o.asked, g), reason)
 }
 
-func (o *ordeal) expect(wait func() outcome, reason string) func() {
+func (o *frontRun) expect(wait func() outcome, reason string) func() {
 	return func() {
 		o.t.Helper()
 		if got := wait(); got.successful != (reason == "") || !strings.Contains(got.reason, reason) {
@@ -173,21 +173,21 @@ func (o *ordeal) expect(wait func() outcome, reason string) func() {
 	}
 }
 
-// anew does what starts the agent afresh, and waits until that is ready.
-func (o *ordeal) anew(cause func()) {
+// restartAgent calls cause, which restarts the agent, and waits until the agent is ready.
+func (o *frontRun) restartAgent(cause func()) {
 	starts := func() int { return strings.Count(o.agent.Log(), " is ready") }
 	before := starts()
 	cause()
-	rig.Until(o.t, "the agent to start afresh", func() bool { return starts() > before })
+	rig.Until(o.t, "the agent to restart", func() bool { return starts() > before })
 }
 
-func (o *ordeal) powerCut() {
+func (o *frontRun) powerCut() {
 	o.agent.Kill()
-	o.anew(o.agent.Start)
+	o.restartAgent(o.agent.Start)
 }
 
 // held asks for an install that a hold keeps back, and returns once its record says so.
-func (o *ordeal) held(module, reason string) (wait func(), number string) {
+func (o *frontRun) held(module, reason string) (wait func(), number string) {
 	wantAnswer(o.t, o.agent, "PUT holds/pump", "", 200)
 	wait = o.ask(rig.Installs("pkg", module), reason)
 	rig.Until(o.t, "the update to wait", func() bool {
@@ -198,11 +198,11 @@ func (o *ordeal) held(module, reason string) (wait func(), number string) {
 	return wait, o.agent.WaitState("waiting").Number()
 }
 
-func (o *ordeal) unhold() { wantAnswer(o.t, o.agent, "DELETE holds/pump", "", 200) }
+func (o *frontRun) unhold() { wantAnswer(o.t, o.agent, "DELETE holds/pump", "", 200) }
 
 // tried asks for a self-update, and returns once the binary on trial, which has no end of its own, has connected.
-func (o *ordeal) tried(reason string) (wait func(), pid int) {
-	o.anew(func() { wait = o.ask(fromURL("sm-agent", "sm-agent=2.0.0", o.url+"/2.0.0"), reason) })
+func (o *frontRun) tried(reason string) (wait func(), pid int) {
+	o.restartAgent(func() { wait = o.ask(fromURL("sm-agent", "sm-agent=2.0.0", o.url+"/2.0.0"), reason) })
 	linked := strings.Contains(o.agent.Log(), "connection up") // the socket has no link
 	rig.Until(o.t, "the link of the binary on trial", func() bool {
 		status := wantAnswer(o.t, o.agent, "GET status", "", 200)
@@ -216,36 +216,36 @@ func (o *ordeal) tried(reason string) (wait func(), pid int) {
 // the other outcome, so that a status on the wrong operation shows.
 var ordeals = []struct {
 	name string
-	run  func(o *ordeal)
+	run  func(o *frontRun)
 }{
-	{"a self-update that rolls back", func(o *ordeal) {
+	{"a self-update that rolls back", func(o *frontRun) {
 		wait, pid := o.tried("rolled back")
 		next := o.ask(rig.Installs("pkg", "behind=1"), "")
 		rig.Check(o.t, syscall.Kill(pid, syscall.SIGKILL))
 		wait()
 		next()
 	}},
-	{"a hold across a change of settings", func(o *ordeal) {
+	{"a hold across a change of settings", func(o *frontRun) {
 		wait, _ := o.held("held=1", "")
-		o.anew(func() { wantAnswer(o.t, o.agent, "PATCH settings", `{"stop-timeout":"40s"}`, 202) })
+		o.restartAgent(func() { wantAnswer(o.t, o.agent, "PATCH settings", `{"stop-timeout":"40s"}`, 202) })
 		o.unhold()
 		wait()
 	}},
-	{"a cancellation after a power cut", func(o *ordeal) {
+	{"a cancellation after a power cut", func(o *frontRun) {
 		wait, number := o.held("cancelled=1", "Cancelled")
 		o.powerCut()
 		wantExit(o.t, o.agent.Run("cancel", number), 0)
 		wait()
 		o.unhold()
 	}},
-	{"expiry", func(o *ordeal) {
+	{"expiry", func(o *frontRun) {
 		wait, _ := o.held("expired=1", "Expired")
 		wantAnswer(o.t, o.agent, "PATCH settings", `{"wait-limit":"1s"}`, 200)
 		wait()
 		wantAnswer(o.t, o.agent, "PATCH settings", `{"wait-limit":"1h"}`, 200)
 		o.unhold()
 	}},
-	{"an update that resumes", func(o *ordeal) {
+	{"an update that resumes", func(o *frontRun) {
 		gate := o.plugin.Hold("finalize")
 		wait := o.ask(rig.Installs("pkg", "resumed=1"), "")
 		gate.WaitReached()
@@ -253,7 +253,7 @@ var ordeals = []struct {
 		gate.Open()
 		wait()
 	}},
-	{"a restart of the device", func(o *ordeal) {
+	{"a restart of the device", func(o *frontRun) {
 		if o.restart == nil {
 			return
 		}
@@ -264,7 +264,7 @@ var ordeals = []struct {
 		o.powerCut()
 		wait()
 	}},
-	{"a self-update that is kept", func(o *ordeal) {
+	{"a self-update that is kept", func(o *frontRun) {
 		wait, _ := o.tried("")
 		next := o.ask(rig.Installs("pkg", "bad=1"), "Could not install bad")
 		o.agent.Stop()
@@ -277,13 +277,13 @@ var ordeals = []struct {
 
 func TestEveryFrontHasOneOutcomeAcrossRestarts(t *testing.T) {
 	t.Parallel()
-	for name, setUp := range map[string]func(*ordeal){
-		"tedge": tedgeOrdeal, "te": teOrdeal, "draft": draftOrdeal, "fleet": fleetOrdeal, "socket": socketOrdeal,
-		"c8y direct": c8yOrdeal(tenant.Direct), "c8y bridge": c8yOrdeal(tenant.Bridge), "c8y mapper": c8yOrdeal(tenant.Mapper),
+	for name, setUp := range map[string]func(*frontRun){
+		"tedge": setUpTedge, "te": setUpTe, "draft": setUpDraft, "fleet": setUpFleet, "socket": setUpSocket,
+		"c8y direct": setUpC8y(tenant.Direct), "c8y bridge": setUpC8y(tenant.Bridge), "c8y mapper": setUpC8y(tenant.Mapper),
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			o, signer := &ordeal{t: t, releases: rig.Dir(t)}, rig.NewSigner(t)
+			o, signer := &frontRun{t: t, releases: rig.Dir(t)}, rig.NewSigner(t)
 			rig.Check(t, os.Symlink(rig.Later(t, "2.0.0"), o.releases+"/2.0.0"))
 			signer.Sign(o.releases + "/2.0.0")
 			server := httptest.NewServer(http.FileServer(http.Dir(o.releases)))
@@ -320,7 +320,7 @@ func TestEveryFrontHasOneOutcomeAcrossRestarts(t *testing.T) {
 	}
 }
 
-func TestFailedDownloadIsNotCalledInterruptedByAFreshStart(t *testing.T) {
+func TestFailedDownloadIsNotCalledInterruptedByARestart(t *testing.T) {
 	d, plugin := started(t)
 	refused, refuse := context.WithCancel(t.Context())
 	var asked atomic.Bool

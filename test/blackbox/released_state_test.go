@@ -51,7 +51,7 @@ func TestReleasedStateOfABusyAgent(t *testing.T) {
 		var delivered []*order
 		for _, front := range []string{"tedge", "te", "draft", "c8y", "fleet"} {
 			delivered = append(delivered, s.place(front, "good"))
-			s.settle(delivered...)
+			s.waitFinished(delivered...)
 		}
 		next := func(front string) *order {
 			o := s.place(front, "good")
@@ -82,7 +82,7 @@ func TestReleasedStateOfABusyAgent(t *testing.T) {
 		s.fleetLink.Restore()
 		s.agent.Serve()
 		delivered[0].repeat()
-		s.settle(append(queued, unsent, running)...)
+		s.waitFinished(append(queued, unsent, running)...)
 
 		want(t, "the interrupted update", finals(running.statuses()), []string{"failed"})
 		for _, o := range append(queued, unsent, delivered[0]) {
@@ -92,7 +92,7 @@ func TestReleasedStateOfABusyAgent(t *testing.T) {
 		wantText(t, "the saved setting", s.agent.Run("settings", "resume-limit").Stdout, "5")
 		want(t, "the first event", s.agent.Events()[0].Seq, 1)
 		_, token, _ := strings.Cut(rig.ReadFile(t, s.agent.StateDir+"/notes/fleet-token"), `"token":"`)
-		s.fleet.do(func() { wantText(t, "the login", s.fleet.authorization+`"}`, " "+strings.TrimSpace(token)) })
+		s.fleet.do(func() { wantText(t, "the credentials", s.fleet.authorization+`"}`, " "+strings.TrimSpace(token)) })
 	})
 }
 

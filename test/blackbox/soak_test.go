@@ -16,8 +16,8 @@ import (
 	"sm-agent/test/tenant"
 )
 
-// unruly makes a module's name say how its install behaves.
-const unruly = `case $name in
+// behaveByName makes a module's name say how its install behaves.
+const behaveByName = `case $name in
 fail*) echo no >&2; exit 2 ;;
 crash*) kill -SEGV $$ ;;
 flood*) head -c 3000000 /dev/urandom ;;
@@ -31,7 +31,7 @@ var habits = []string{"good", "good", "good", "good", "slow", "slow", "slow", "f
 // order is one request of the soak, as its requester knows it.
 type order struct {
 	front, module string
-	// statuses returns all that the requester has heard of it.
+	// statuses returns all that the requester has received for it.
 	statuses func() []string
 	repeat   func()
 }
@@ -72,10 +72,10 @@ func newSoak(t *testing.T, seed uint64) *soak {
 	}
 	s.setClock("2027-03-22T12:00:00Z")
 	s.plugin = s.agent.Plugin("pkg")
-	s.plugin.On("install", unruly)
+	s.plugin.On("install", behaveByName)
 	s.cloud.Tolerate(tenant.Stray) // a final status whose acknowledgement is lost comes again
 	s.cloud.Start()
-	s.settle()
+	s.waitFinished()
 	return s
 }
 
@@ -128,8 +128,8 @@ func finals(statuses []string) []string {
 	return slices.DeleteFunc(statuses, func(status string) bool { return status != "successful" && status != "failed" })
 }
 
-// settle plays the draft's mapper until each order has a final status and the agent has nothing left to say.
-func (s *soak) settle(orders ...*order) {
+// waitFinished plays the draft's mapper until each order has a final status and the agent has nothing left to send.
+func (s *soak) waitFinished(orders ...*order) {
 	rig.Until(s.t, "the round to end", func() bool {
 		for lists := s.draft.Messages(rig.DraftLists); s.listed < len(lists); s.listed++ {
 			id := rig.Decode[rig.DraftList](s.t, lists[s.listed].Payload).ID
@@ -192,8 +192,8 @@ func (s *soak) round(fault string) {
 	}
 	s.pause()
 	steps[1]()
-	s.settle(orders...)
-	s.judge(fault, orders, s.agent.Calls()[calls:])
+	s.waitFinished(orders...)
+	s.verify(fault, orders, s.agent.Calls()[calls:])
 	for _, m := range s.te.Messages(s.te.Topic(rig.TeUpdate + "/")) {
 		if strings.Contains(m.Payload, `"init"`) {
 			s.te.Retain(m.Topic, "")
@@ -204,7 +204,7 @@ func (s *soak) round(fault string) {
 	s.plugin.SetInstalled()
 }
 
-func (s *soak) judge(fault string, orders []*order, calls []string) {
+func (s *soak) verify(fault string, orders []*order, calls []string) {
 	last := map[string]int{}
 	for _, o := range orders {
 		statuses, call := o.statuses(), "pkg install "+o.module+" --module-version 1"
@@ -212,7 +212,7 @@ func (s *soak) judge(fault string, orders []*order, calls []string) {
 		place, installed := slices.Index(calls, call), slices.Contains(s.plugin.Installed(), o.module+"=1")
 		sound := slices.Contains([]string{"good", "slow", "flood", "orphan"}, strings.TrimRight(o.module, "0123456789"))
 		// A kill may come between the install and its record. A full disk refuses what it cannot record.
-		excused := fault == "kill" || fault == "stop" || fault == "full disk" && place < 0
+		mayFail := fault == "kill" || fault == "stop" || fault == "full disk" && place < 0
 		// A request that comes again is answered again, and a broker that restarts repeats what was in flight.
 		// The draft has neither ids nor retained states, so a result that is sent again after a start is announced again.
 		replayed := o.front == "tedge" && fault == "duplicates" || fault == "broker" || o.front == "draft" && fault == "kill"
@@ -224,7 +224,7 @@ func (s *soak) judge(fault string, orders []*order, calls []string) {
 			"ran twice":                       place >= 0 && slices.Contains(calls[place+1:], call),
 			"ran before an earlier request":   !passed && place >= 0 && place < last[o.front],
 			"succeeded, and is not installed": outcomes[0] == "successful" && !installed,
-			"failed for no reason":            outcomes[0] == "failed" && sound && !excused,
+			"failed for no reason":            outcomes[0] == "failed" && sound && !mayFail,
 		} {
 			if is {
 				s.t.Fatalf("under the fault %q, %s over %s %s: %v", fault, o.module, o.front, wrong, statuses)
@@ -244,8 +244,8 @@ func (s *soak) pass(faults ...string) {
 // footprint is what an agent at rest holds.
 type footprint struct{ descriptors, anonymousKiB, goroutines int }
 
-// weigh waits for the agent to come to rest within a limit. Only the dump at its end tells of its goroutines, so it is then started again.
-func (s *soak) weigh(limit footprint) (f footprint) {
+// measure waits for the agent to come to rest within a limit. Only the dump at its end tells of its goroutines, so it is then started again.
+func (s *soak) measure(limit footprint) (f footprint) {
 	time.Sleep(2500 * time.Millisecond) // it gives memory back after two seconds
 	rig.Until(s.t, fmt.Sprintf("the descriptors and memory to be within %+v", limit), func() bool {
 		f.descriptors, f.anonymousKiB = s.agent.Descriptors(), int(s.agent.Memory("RssAnon")>>10)
@@ -259,7 +259,7 @@ func (s *soak) weigh(limit footprint) (f footprint) {
 		s.t.Fatalf("%d goroutines, and %d may be:%s", f.goroutines, limit.goroutines, dump)
 	}
 	s.agent.Serve()
-	s.settle()
+	s.waitFinished()
 	return f
 }
 
@@ -272,7 +272,7 @@ func TestSoak(t *testing.T) {
 	s := newSoak(t, seed)
 	survived := []string{"broker", "cut", "stall", "cloud", "fleet", "full disk", "clock", "duplicates", "none"}
 	s.pass(survived...)
-	young := s.weigh(footprint{descriptors: s.agent.Descriptors() + 2, anonymousKiB: 6 << 10, goroutines: 100})
+	young := s.measure(footprint{descriptors: s.agent.Descriptors() + 2, anonymousKiB: 6 << 10, goroutines: 100})
 
 	for s.pass("kill", "kill", "stop"); s.made < operations/2; {
 		s.pass(append(survived, "kill", "kill", "stop")...)
@@ -281,7 +281,7 @@ func TestSoak(t *testing.T) {
 	for s.pass(survived...); s.made < operations; {
 		s.pass(survived...)
 	}
-	old := s.weigh(footprint{young.descriptors + 2, young.anonymousKiB + 1024, young.goroutines + 4})
+	old := s.measure(footprint{young.descriptors + 2, young.anonymousKiB + 1024, young.goroutines + 4})
 
 	// The directory grows until it has its 64 results and 16 logs.
 	var files, size int64

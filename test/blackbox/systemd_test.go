@@ -81,15 +81,15 @@ func TestWatchdogIsFedThroughLongWork(t *testing.T) {
 	}
 }
 
-func TestWedgedEngineStarvesTheWatchdog(t *testing.T) {
+func TestHungEngineStopsTheWatchdogPings(t *testing.T) {
 	const watchdog = time.Second
 	d, _ := prepared(t)
 	d.Agent.Set("stop-timeout", "300ms")
 	notify := d.Agent.Notify(watchdog)
-	var dying, wedged atomic.Bool
+	var dying, hung atomic.Bool
 	d.Agent.StartTraced(func(step rig.Step) rig.Verdict {
 		if step.Call == rig.Fsync && dying.Load() {
-			wedged.Store(true)
+			hung.Store(true)
 			return rig.Stall
 		}
 		return rig.Proceed
@@ -98,7 +98,7 @@ func TestWedgedEngineStarvesTheWatchdog(t *testing.T) {
 	notify.Wait("WATCHDOG=1")
 	dying.Store(true)
 	d.Send(rig.Update, install(1, "a"))
-	rig.Until(t, "the disk to hang", wedged.Load)
+	rig.Until(t, "the disk to hang", hung.Load)
 	rig.Until(t, "the pings to stop", func() bool {
 		pings := notify.Notices("WATCHDOG=1")
 		return time.Since(pings[len(pings)-1].At) > 3*watchdog

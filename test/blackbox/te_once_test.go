@@ -55,7 +55,7 @@ func TestTeKilledBeforeItsResultIsAcknowledged(t *testing.T) {
 	proxy := d.device.Proxy()
 	d.start()
 	gate := d.installing()
-	d.heard()
+	d.waitHandled()
 	proxy.Cut()
 	gate.Open()
 	d.agent.WaitLog("from te: successful")
@@ -72,7 +72,7 @@ func TestTeLostLink(t *testing.T) {
 	proxy := d.device.Proxy()
 	d.start()
 	gate := d.installing()
-	d.heard() // or the acknowledgement of "executing" may be what is lost
+	d.waitHandled() // or the acknowledgement of "executing" may be what is lost
 	proxy.Stall()
 	gate.Open()
 	d.agent.WaitLog("successful")
@@ -96,7 +96,7 @@ func TestTeBrokerThatForgot(t *testing.T) {
 	restart() // the requester has not cleared it, so it is the same command
 	d.wantInstalls(t, 1)
 	d.Clear(teUpdate)
-	d.heard()
+	d.waitHandled()
 	restart()
 	d.wantInstalls(t, 2)
 }
@@ -147,7 +147,7 @@ func TestTeClearedCommandStaysCleared(t *testing.T) {
 			switch when {
 			case "while running", "before a kill":
 				d.Clear(teUpdate)
-				if d.heard(); when == "before a kill" {
+				if d.waitHandled(); when == "before a kill" {
 					d.agent.Kill()
 				}
 			case "after a kill":

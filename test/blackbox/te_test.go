@@ -58,8 +58,8 @@ func (d *teDevice) installing() *rig.Gate {
 	return gate
 }
 
-// heard returns once the agent has handled all that was published before.
-func (d *teDevice) heard() {
+// waitHandled returns once the agent has handled all that was published before.
+func (d *teDevice) waitHandled() {
 	before := len(d.Messages(d.Service + "/status/health"))
 	d.Publish(d.Topic("health/check"), "")
 	for len(d.Messages(d.Service+"/status/health")) == before {

@@ -171,7 +171,7 @@ func TestWaitingSyncPlansWhenItInstalls(t *testing.T) {
 	wantSuccess(t, c.Final(rig.Sync, 1), "pkg: base, a")
 }
 
-func TestSyncPlansAnewIfAnUpdateInstallsDuringItsDownload(t *testing.T) {
+func TestSyncPlansAgainIfAnUpdateInstallsDuringItsDownload(t *testing.T) {
 	d, _ := started(t)
 	served, open := context.WithCancel(t.Context())
 	server := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {

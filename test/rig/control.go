@@ -23,7 +23,7 @@ func (a *Agent) WaitSocket() {
 	Until(a.t, "the control socket", func() bool { return a.Run("status").Code == 0 })
 }
 
-// Curl calls the control socket with the stock tool. It returns the HTTP status and the body.
+// Curl calls the control socket with the real curl. It returns the HTTP status and the body.
 func (a *Agent) Curl(method, path, body string) (int, string) {
 	a.t.Helper()
 	cmd := exec.Command("curl", "-qsS", "--noproxy", "*", "--unix-socket", a.Socket(), "-X", method, "-w", "%{http_code}", "http://localhost/v1/"+path)

@@ -16,7 +16,7 @@ import (
 	"time"
 )
 
-// Patience bounds every wait. It is only reached when a test fails, so it is
+// Patience is the timeout of every wait. It is only reached when a test fails, so it is
 // long enough for a busy machine.
 var Patience = 45 * time.Second
 

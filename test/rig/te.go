@@ -92,7 +92,7 @@ func (c *Te) History(path string) string {
 	return strings.Join(statuses, " ")
 }
 
-// Settle runs a list and clears it. All that the agent had to say has then come.
+// Settle runs a list and clears it. All earlier messages of the agent have then arrived.
 func (c *Te) Settle() Response {
 	c.t.Helper()
 	path := fmt.Sprintf("%s/settle-%d", TeList, len(c.Messages("")))

@@ -24,7 +24,7 @@ const (
 )
 
 // Response is a status message. It is read with encoding/json, so that the
-// agent's own codec is not the judge of its output.
+// agent's own codec does not check its own output.
 type Response struct {
 	ID       json.RawMessage
 	Status   string

@@ -37,7 +37,7 @@ type Step struct {
 // Verdict is what happens at a step.
 type Verdict int
 
-// The verdicts. After Kill or Stall the call is never made.
+// The choices. After Kill or Stall the call is never made.
 const (
 	Proceed Verdict = iota
 	// Kill ends the agent with SIGKILL.
@@ -48,24 +48,24 @@ const (
 
 // Trace watches the agent through ptrace, so that the agent needs no test hooks.
 type Trace struct {
-	judge func(Step) Verdict
-	steps journal[Step]
-	pid   int
+	decide func(Step) Verdict
+	steps  journal[Step]
+	pid    int
 }
 
-// StartTraced is Start under a Trace. If judge is not nil, it rules on each step,
+// StartTraced is Start under a Trace. If decide is not nil, it is called for each step,
 // on another goroutine, while the calling thread waits.
-func (a *Agent) StartTraced(judge func(Step) Verdict) *Trace {
+func (a *Agent) StartTraced(decide func(Step) Verdict) *Trace {
 	a.t.Helper()
 	var tr *Trace
-	a.Process, tr = SpawnTraced(a.t, a.Command("run"), a.logFile(), judge)
+	a.Process, tr = SpawnTraced(a.t, a.Command("run"), a.logFile(), decide)
 	return tr
 }
 
 // SpawnTraced is Spawn under a Trace.
-func SpawnTraced(t T, cmd *exec.Cmd, log string, judge func(Step) Verdict) (*Process, *Trace) {
+func SpawnTraced(t T, cmd *exec.Cmd, log string, decide func(Step) Verdict) (*Process, *Trace) {
 	t.Helper()
-	tr := &Trace{judge: judge}
+	tr := &Trace{decide: decide}
 	cmd.SysProcAttr = &syscall.SysProcAttr{Ptrace: true}
 	process := spawn(t, cmd, log, func(started chan<- error) syscall.WaitStatus {
 		// Only the thread that started a tracee may control it.
@@ -107,7 +107,7 @@ func (tr *Trace) follow() syscall.WaitStatus {
 		case status.StopSignal() == syscall.SIGSTOP && !tr.isThread(tid):
 			tr.followChild(tid)
 		default:
-			if step, ok := stepAt(tid, status); !ok || tr.rule(step) == Proceed {
+			if step, ok := stepAt(tid, status); !ok || tr.recordAndDecide(step) == Proceed {
 				resume(tid, status)
 			}
 		}
@@ -123,7 +123,7 @@ func (tr *Trace) followChild(pid int) {
 			return
 		}
 		if step, ok := stepAt(pid, status); ok && step.Call == Exec {
-			if tr.rule(Step{Call: Fork, Path: step.Path}) == Proceed {
+			if tr.recordAndDecide(Step{Call: Fork, Path: step.Path}) == Proceed {
 				_ = unix.PtraceDetach(pid)
 				return
 			}
@@ -133,12 +133,12 @@ func (tr *Trace) followChild(pid int) {
 	}
 }
 
-func (tr *Trace) rule(step Step) Verdict {
+func (tr *Trace) recordAndDecide(step Step) Verdict {
 	tr.steps.add(step)
-	if tr.judge == nil {
+	if tr.decide == nil {
 		return Proceed
 	}
-	verdict := tr.judge(step)
+	verdict := tr.decide(step)
 	if verdict == Kill {
 		_ = unix.Kill(tr.pid, unix.SIGKILL)
 	}

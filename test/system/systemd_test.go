@@ -30,7 +30,7 @@ type device struct {
 	requests int
 }
 
-// gated is a package whose install waits for a file, and talks meanwhile.
+// gated is a package whose install waits for a file, and prints output meanwhile.
 func gated(name string) debtest.Package {
 	return debtest.Package{Name: name, Version: "1", Scripts: map[string]string{
 		"postinst": fmt.Sprintf("echo yes >/srv/%s.reached; until [ -e /srv/%[1]s.go ]; do echo waiting; sleep 0.2; done", name),
@@ -109,7 +109,7 @@ func TestUnderSystemd(t *testing.T) {
 	rig.Check(t, debtest.WriteRepository(d.root+"/srv/repository",
 		debtest.Package{Name: "hello", Version: "1", Depends: "libgreet", Files: map[string]string{"usr/share/hello": "one"},
 			Scripts: map[string]string{"postinst": "useradd --system greeter; chown greeter /usr/share/hello; chmod u+s /usr/share/hello"}},
-		debtest.Package{Name: "libgreet", Version: "1"}, gated("long"), gated("wedged"), gated("stopped")))
+		debtest.Package{Name: "libgreet", Version: "1"}, gated("long"), gated("hung"), gated("stopped")))
 	rig.Must(t, "cp", deb(t, rig.Binary(t), rig.Version), d.root+"/srv/agent.deb")
 	d.write(dropIns+"test.conf", fmt.Sprintf("[Service]\nWatchdogSec=%v\nRestartSec=0.1\nEnvironment=SM_AGENT_BROKER=%s\n", watchdog.Seconds(), broker.URL()))
 	d.write("/etc/sm-agent/keys", rig.ReadFile(t, d.signer.PublicKeyFile))
@@ -122,7 +122,7 @@ func TestUnderSystemd(t *testing.T) {
 		{"active only once ready", activeOnceReady},
 		{"apt installs and removes", aptByMQTT},
 		{"a long install outlives the watchdog", longInstall},
-		{"the watchdog restarts a wedged agent", wedgedAgent},
+		{"the watchdog restarts a hung agent", hungAgent},
 		{"a restart does not leave dpkg half done", restartDuringInstall},
 		{"a good self-update stays, and a bad one rolls back", selfUpdate},
 		{"the agent upgrades its own package", ownPackage},
@@ -171,15 +171,15 @@ func longInstall(d *device) {
 	want(d.t, "the process", d.unit("MainPID"), pid)
 }
 
-func wedgedAgent(d *device) {
-	id := d.installing("wedged")
+func hungAgent(d *device) {
+	id := d.installing("hung")
 	d.sh("kill -STOP " + d.unit("MainPID"))
 	rig.Until(d.t, "the next agent to wait for apt", func() bool {
 		return strings.Contains(d.sh("journalctl -u sm-agent"), "an earlier agent left running")
 	})
 	d.sh("journalctl -u sm-agent | grep -q 'Watchdog timeout'")
-	d.wantConfigured("wedged")
-	d.final(id, "failed", "interrupted", "wedged=1")
+	d.wantConfigured("hung")
+	d.final(id, "failed", "interrupted", "hung=1")
 }
 
 func restartDuringInstall(d *device) {

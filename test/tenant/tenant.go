@@ -20,7 +20,7 @@ import (
 	"sm-agent/test/rig"
 )
 
-// The tenant knows one device, and one user for a login with a password.
+// The tenant knows one device, and one user with a password.
 const (
 	DeviceID = "external_id"
 	Username = "t100/device"
@@ -86,7 +86,7 @@ func New(t rig.T, login Login) *Tenant {
 	c.host = fileHost{files: map[string]http.HandlerFunc{}, tokens: map[string]bool{}}
 	c.Files = rig.NewSecureWeb(t, own, nil, c.serveFile)
 	c.start()
-	t.Cleanup(c.judge)
+	t.Cleanup(c.checkRules)
 	return c
 }
 
@@ -233,8 +233,8 @@ var (
 	subscribed = regexp.MustCompile(`(?m)^\d+: \t(\S+) \(QoS \d\)$`)
 )
 
-// judgeConnections reads the broker's log, as only the broker sees a login.
-func (c *Tenant) judgeConnections(log string) {
+// checkConnections reads the broker's log, as only the broker sees the credentials.
+func (c *Tenant) checkConnections(log string) {
 	for _, m := range connected.FindAllStringSubmatch(log, -1) {
 		switch id, protocol, clean, name := m[1], m[2], m[3], m[4]; {
 		case id == ownID:
@@ -258,11 +258,11 @@ func (c *Tenant) judgeConnections(log string) {
 	}
 }
 
-func (c *Tenant) judge() {
+func (c *Tenant) checkRules() {
 	log := c.broker.Log()
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	c.judgeConnections(log)
+	c.checkConnections(log)
 	for _, text := range c.breaches {
 		c.t.Errorf("at the tenant, %s", text)
 	}

@@ -97,7 +97,7 @@ func TestBreachesAreRecorded(t *testing.T) {
 	want(t, "the first error", device.Next("c8y/s/e").Payload, "41,503,No c8y_SoftwareUpdate operation is EXECUTING")
 }
 
-func TestConnectionsAreJudged(t *testing.T) {
+func TestConnectionsAreChecked(t *testing.T) {
 	d, _ := bridged(t)
 	host, port, _ := strings.Cut(d.Addr, ":")
 	for _, c := range []struct {
@@ -113,7 +113,7 @@ func TestConnectionsAreJudged(t *testing.T) {
 		outcome := rig.Finish(t, exec.Command("mosquitto_pub", "-h", host, "-p", port, "--cafile", d.CA.File,
 			"--cert", pair.CertFile, "--key", pair.KeyFile, "-i", c.id, c.flag, "-q", "1", "-t", "s/us", "-m", "114"))
 		want(t, outcome.Output(), outcome.Code, 0)
-		d.locked(func() { d.judgeConnections(d.broker.Log()[before:]) })
+		d.locked(func() { d.checkConnections(d.broker.Log()[before:]) })
 		want(t, fmt.Sprint(c), slices.Contains(takeBreaches(d.Tenant), c.rule), true)
 	}
 	d.Tolerate(BadLogin, Takeover)

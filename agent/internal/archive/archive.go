@@ -116,7 +116,7 @@ func (p *Plugin) recoverAll(ctx context.Context, log io.Writer) error {
 	return failure
 }
 
-// warn logs a fault that does not change the outcome.
+// warn logs an error that does not change the outcome.
 func warn(log io.Writer, err error) {
 	fmt.Fprintln(log, err)
 	logx.Warnf("%s: %v", Type, err)

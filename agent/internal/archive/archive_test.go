@@ -18,7 +18,7 @@ import (
 func TestInstallUpgradeRepairRemove(t *testing.T) {
 	r := newRig(t)
 	r.want("list without a directory", r.list(), "")
-	for _, step := range [][3]string{{"1", "first", "1"}, {"2", "second", "2"}, {"2", "mended", "2@2"}, {"2", "again", "2"}} {
+	for _, step := range [][3]string{{"1", "first", "1"}, {"2", "second", "2"}, {"2", "fixed", "2@2"}, {"2", "again", "2"}} {
 		must(t, r.install("app", step[0], step[1]))
 		r.wantOnly(step[2], step[1])
 		r.wantCalls("install app=" + step[0])

@@ -24,7 +24,7 @@ const (
 	longestPause = 2 * time.Second
 )
 
-// run passes the facts as variables only. A stock command then needs no wrapper
+// run passes the facts as variables only. A standard command then needs no wrapper
 // to ignore them, and nothing from a request is ever part of a command line.
 func (j job) run(ctx context.Context, words []string, why action, dir string) error {
 	if len(words) == 0 {

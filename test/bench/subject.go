@@ -19,8 +19,8 @@ func quickPlugin(t rig.T, dir string, modules int) string {
 	return dir + "/pkg"
 }
 
-// contender is an agent on te/, with a broker of its own.
-type contender struct {
+// subject is an agent on te/, with a broker of its own.
+type subject struct {
 	*rig.Process
 	te      *rig.Te
 	trace   *rig.Trace
@@ -29,12 +29,12 @@ type contender struct {
 	figures []int64
 }
 
-// newContender starts sm-agent or, with peer, tedge-agent.
-func newContender(t rig.T, peer, traced bool) *contender {
+// newSubject starts sm-agent or, with peer, tedge-agent.
+func newSubject(t rig.T, peer, traced bool) *subject {
 	d := rig.NewDevice(t)
 	quickPlugin(t, d.Agent.PluginDir, listed)
 	d.Agent.Set("dialects", "te")
-	c, cmd := &contender{te: rig.NewTe(t, d.Broker.Addr)}, d.Agent.Command("run")
+	c, cmd := &subject{te: rig.NewTe(t, d.Broker.Addr)}, d.Agent.Command("run")
 	if peer {
 		e := rig.NewThinEdge(t, d.Broker)
 		rig.Check(t, os.Symlink(d.Agent.PluginDir, e.Dir+"/sm-plugins"))
@@ -51,7 +51,7 @@ func newContender(t rig.T, peer, traced bool) *contender {
 	return c
 }
 
-func (c *contender) ask(t rig.T, operation, state string) time.Duration {
+func (c *subject) ask(t rig.T, operation, state string) time.Duration {
 	c.asked++
 	path, began := fmt.Sprint(operation, "/", c.asked), time.Now()
 	if r := c.te.Ask(path, state); r.Status != "successful" {
@@ -61,30 +61,30 @@ func (c *contender) ask(t rig.T, operation, state string) time.Duration {
 	return time.Since(began)
 }
 
-func (c *contender) list(t rig.T) time.Duration { return c.ask(t, rig.TeList, rig.TeInit) }
+func (c *subject) list(t rig.T) time.Duration { return c.ask(t, rig.TeList, rig.TeInit) }
 
-func (c *contender) update(t rig.T) time.Duration {
+func (c *subject) update(t rig.T) time.Duration {
 	return c.ask(t, rig.TeUpdate, rig.TeUpdateRequest(rig.Installs("pkg", rig.Numbered(updated)...)))
 }
 
-// field is sm-agent and, if TEDGE is set, tedge-agent.
-type field struct {
+// comparison is sm-agent and, if TEDGE is set, tedge-agent.
+type comparison struct {
 	*report
-	all []*contender
+	all []*subject
 }
 
-func newField(r *report, traced bool) field {
-	f := field{r, []*contender{newContender(r, false, traced)}}
+func newComparison(r *report, traced bool) comparison {
+	f := comparison{r, []*subject{newSubject(r, false, traced)}}
 	if os.Getenv("TEDGE") == "" {
 		r.note("TEDGE is not set", "so the agent runs alone")
 	} else {
-		f.all = append(f.all, newContender(r, true, traced))
+		f.all = append(f.all, newSubject(r, true, traced))
 	}
 	return f
 }
 
-// row takes a figure of each contender in turn, several times, and prints the medians. It returns ours.
-func (f field) row(what string, times int, format func(int64) string, most float64, take func(*contender) int64) int64 {
+// row takes a figure of each subject in turn, several times, and prints the medians. It returns ours.
+func (f comparison) row(what string, times int, format func(int64) string, most float64, take func(*subject) int64) int64 {
 	for _, c := range f.all {
 		c.figures = nil
 	}

@@ -9,19 +9,19 @@ import (
 	"sm-agent/test/rig"
 )
 
-// judgeBoot checks the disk as a cut has left it.
-func (d *device) judgeBoot(u update, found inspection) error {
+// verifyBoot checks the disk as a cut has left it.
+func (d *device) verifyBoot(u update, found inspection) error {
 	if found.App != d.app.digest && found.App != u.digest {
 		return fmt.Errorf("before the agent starts, the application is neither wholly old nor wholly new: %+v", found)
 	}
 	return nil
 }
 
-// judge waits for the end of an update and checks it. It returns the outcome,
+// verify waits for the end of an update and checks it. It returns the outcome,
 // such as "failed, old version".
-func (d *device) judge(u update) (outcome string, err error) {
+func (d *device) verify(u update) (outcome string, err error) {
 	d.t.Helper()
-	found, list := d.rest()
+	found, list := d.waitIdle()
 	final, err := d.finalStatus(u.id)
 	if err != nil {
 		return "", err
@@ -36,7 +36,7 @@ func (d *device) judge(u update) (outcome string, err error) {
 	default:
 		isNew = false
 	}
-	truth := fmt.Sprintf("archive: app=%s; sm-agent: sm-agent=%s", d.app.version, d.agent.version)
+	installed := fmt.Sprintf("archive: app=%s; sm-agent: sm-agent=%s", d.app.version, d.agent.version)
 	succeeded := final.Status == "successful"
 	switch {
 	case found.App != d.app.digest:
@@ -44,10 +44,10 @@ func (d *device) judge(u update) (outcome string, err error) {
 	case found.Agent != d.agent.digest:
 		return "", fmt.Errorf("the running agent is neither the old nor the new one: %+v", found)
 	case succeeded && !isNew, !succeeded && isNew && u.typ == "sm-agent":
-		return "", fmt.Errorf("the device holds %q, yet said %s", truth, final.Text)
-	case final.List.String() != truth, list.List.String() != truth:
-		return "", fmt.Errorf("the device holds %q, yet said %s and then %s", truth, final.Text, list.Text)
-	case !succeeded && !d.excused(final.Reason):
+		return "", fmt.Errorf("the device holds %q, but reported %s", installed, final.Text)
+	case final.List.String() != installed, list.List.String() != installed:
+		return "", fmt.Errorf("the device holds %q, but reported %s and then %s", installed, final.Text, list.Text)
+	case !succeeded && !d.allowedFailure(final.Reason):
 		return "", fmt.Errorf("a cut is no cause for %s", final.Text)
 	case len(strings.Fields(found.AppDir)) != 2, // one version, and the link to it
 		len(strings.Fields(found.Slots)) > 1, len(strings.Fields(found.SetAside)) > 0:
@@ -58,8 +58,8 @@ func (d *device) judge(u update) (outcome string, err error) {
 	return final.Status + ", old version", nil
 }
 
-// excused reports whether a cut may make an update fail for that reason.
-func (d *device) excused(reason string) bool {
+// allowedFailure reports whether a cut may make an update fail for that reason.
+func (d *device) allowedFailure(reason string) bool {
 	return strings.Contains(reason, "interrupted before the switch") || !d.resumes && strings.Contains(reason, "was interrupted")
 }
 
