@@ -196,14 +196,14 @@ func (f *front) handleBridgeStatus(topic, message string) {
 }
 
 // bridgeDownLocked reports whether a bridge is down and none is up. A bridge that has published no state is not down.
-func (f *front) bridgeDownLocked() (wasDown bool) {
+func (f *front) bridgeDownLocked() (down bool) {
 	for _, b := range f.bridges {
 		if b.up {
 			return false
 		}
-		wasDown = wasDown || b.down
+		down = down || b.down
 	}
-	return wasDown
+	return down
 }
 
 // update changes the shared fields, and wakes the connection.
