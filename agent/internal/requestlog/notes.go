@@ -152,7 +152,7 @@ func (FleetNote) write(w *jsonx.Writer, old jsonx.Object, logged []Entry, _ int6
 		w.Int("action", action)
 		w.String("content", content)
 		if w.String("status", string(e.Status)); e.Status == proto.Failed {
-			w.OptString("reason", reasons[action])
+			w.String("reason", cmp.Or(reasons[action], "It failed when it was first run, and the reason is no longer kept"))
 		}
 		w.EndObject()
 	}
