@@ -37,13 +37,15 @@ type Step struct {
 // Verdict is what happens at a step.
 type Verdict int
 
-// The choices. After Kill or Stall the call is never made.
+// The choices. After any but Proceed the call is never made.
 const (
 	Proceed Verdict = iota
 	// Kill ends the agent with SIGKILL.
 	Kill
 	// Stall stops the calling thread for good, as a dying disk does.
 	Stall
+	// Fail returns EIO to the agent. It is not for a Fork, and needs CanFailCalls.
+	Fail
 )
 
 // Trace watches the agent through ptrace, so that the agent needs no test hooks.
@@ -107,7 +109,14 @@ func (tr *Trace) follow() syscall.WaitStatus {
 		case status.StopSignal() == syscall.SIGSTOP && !tr.isThread(tid):
 			tr.followChild(tid)
 		default:
-			if step, ok := stepAt(tid, status); !ok || tr.recordAndDecide(step) == Proceed {
+			verdict := Proceed
+			if step, ok := stepAt(tid, status); ok {
+				verdict = tr.recordAndDecide(step)
+			}
+			if verdict == Fail {
+				failCall(tid, unix.EIO)
+			}
+			if verdict == Proceed || verdict == Fail {
 				resume(tid, status)
 			}
 		}
