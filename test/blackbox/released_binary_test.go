@@ -149,7 +149,8 @@ func TestReleasedBinaryAndQueuedRepeats(t *testing.T) {
 		good, bad := m.installOnEach("good"), m.installOnEach("bad")
 		m.wantOutcome("", good...)
 		m.wantOutcome("no such thing", bad...)
-		m.queueRepeats(blocker, append(good, bad...))
+		// The first release stores a repeat as a request, so no binary can tell it once the first result has gone.
+		m.queueRepeats(blocker, append(good, bad...), from != rig.FirstRelease(t))
 		m.switchTo(to)
 		m.wantWorking()
 		m.wantOutcome("", good...)

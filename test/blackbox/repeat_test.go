@@ -2,6 +2,7 @@ package blackbox
 
 import (
 	"fmt"
+	"slices"
 	"syscall"
 	"testing"
 
@@ -21,12 +22,16 @@ func (m *multiFront) retainOnEach() (requests []*frontRequest) {
 	return []*frontRequest{tedge, draft}
 }
 
-// manyChanges makes more changes than the agent keeps whole results of. Their type has no plugin, so they are quick.
-func (m *multiFront) manyChanges() {
+// sendManyChanges asks for more changes than the agent keeps whole results of. Their type has no plugin, so they are quick.
+func (m *multiFront) sendManyChanges() {
 	for i := range 70 {
 		m.lastID++
 		m.tedge.Send(rig.Update, rig.UpdateRequest(m.lastID, rig.Installs("absent", fmt.Sprint("m", i))))
 	}
+}
+
+func (m *multiFront) manyChanges() {
+	m.sendManyChanges()
 	m.tedge.Final(rig.Update, m.lastID)
 	m.waitIdle()
 }
@@ -78,14 +83,26 @@ func (m *multiFront) unacknowledgedOnEach() (requests []*frontRequest, restore f
 	return requests, m.snapshotBroker()
 }
 
-// queueRepeats has each finished request come again during an install, and returns once the agent has them.
-func (m *multiFront) queueRepeats(blocker *rig.Plugin, requests []*frontRequest) *rig.Gate {
-	gate := m.occupy(blocker)
+// queueRepeats has each finished request come again, and kills the agent while those repeats wait behind an install.
+// With late, so many changes end in between that the first results are no longer kept.
+func (m *multiFront) queueRepeats(blocker *rig.Plugin, requests []*frontRequest, late bool) {
+	first, second := m.occupy(blocker), m.plugin.Hold("install")
+	if late {
+		m.sendManyChanges()
+	}
+	m.install("tedge", "ahead")
+	m.waitAcknowledged()
 	for _, r := range requests {
 		r.resend()
 	}
 	m.waitAcknowledged()
-	return gate
+	first.Open()
+	second.WaitReached()
+	m.untilStatus("the results to be delivered", func(s rig.Status) bool {
+		return !slices.ContainsFunc(s.Operations, func(op rig.Operation) bool { return op.State == "unsent" })
+	})
+	m.agent.Kill()
+	second.Open()
 }
 
 func TestQueuedRepeatIsNotRunAfterAKill(t *testing.T) {
@@ -95,7 +112,7 @@ func TestQueuedRepeatIsNotRunAfterAKill(t *testing.T) {
 	good, bad := m.installOnEach("good"), m.installOnEach("bad")
 	m.wantOutcome("", good...)
 	m.wantOutcome("no such thing", bad...)
-	m.queueRepeats(blocker, append(good, bad...))
+	m.queueRepeats(blocker, append(good, bad...), true)
 	m.switchTo(rig.Binary(t))
 	m.wantWorking()
 	m.wantOutcome("", good...)
