@@ -109,6 +109,19 @@ func (m *multiFront) switchTo(binary string) {
 	m.start()
 }
 
+// switchToIdle is switchTo when no operation is stored. It returns once the fronts have also
+// sent their first lists, before which the front for Cumulocity takes no operation.
+func (m *multiFront) switchToIdle(binary string) {
+	m.t.Helper()
+	if m.agent.Process != nil {
+		m.agent.Kill()
+	}
+	asked := m.cloud.Count("500")
+	m.switchTo(binary)
+	m.until("the agent to ask for operations", func() bool { return m.cloud.Count("500") > asked })
+	m.waitIdle()
+}
+
 // until waits, and meanwhile accepts the draft's lists as a mapper does.
 func (m *multiFront) until(what string, done func() bool) {
 	m.t.Helper()

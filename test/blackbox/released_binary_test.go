@@ -37,8 +37,7 @@ func TestReleasedBinaryAndUnfinishedRequests(t *testing.T) {
 		m.unhold()
 		m.wantOutcome("", waiting...)
 
-		m.switchTo(from)
-		m.waitIdle()
+		m.switchToIdle(from)
 		m.occupy(blocker)
 		queued := m.installOnEach("queued")
 		m.until("the queued records", func() bool { return m.countRecords(`"queued-`) == len(queued) })
@@ -49,13 +48,13 @@ func TestReleasedBinaryAndUnfinishedRequests(t *testing.T) {
 }
 
 func TestReleasedBinaryAndInterruptedRequests(t *testing.T) {
+	t.Parallel()
 	for policy, reason := range map[string]string{"fail": "interrupted", "resume": ""} {
 		t.Run(policy, func(t *testing.T) {
-			inBothDirections(t, allFronts, func(t *testing.T, m *multiFront, from, to string) {
+			inBothDirections(t, allFronts, func(_ *testing.T, m *multiFront, from, to string) {
 				m.agent.Set("on-interrupt", policy)
 				for _, front := range m.fronts {
-					m.switchTo(from)
-					m.waitIdle()
+					m.switchToIdle(from)
 					gate := m.plugin.Hold("finalize")
 					r := m.install(front, "a-"+front)
 					gate.WaitReached()
@@ -71,10 +70,9 @@ func TestReleasedBinaryAndInterruptedRequests(t *testing.T) {
 }
 
 func TestReleasedBinaryAndUnsentResults(t *testing.T) {
-	inBothDirections(t, allFronts, func(t *testing.T, m *multiFront, from, to string) {
+	inBothDirections(t, allFronts, func(_ *testing.T, m *multiFront, from, to string) {
 		for prefix, reason := range map[string]string{"good": "", "bad": "no such thing"} {
-			m.switchTo(from)
-			m.waitIdle()
+			m.switchToIdle(from)
 			requests := m.waitOnEach(prefix)
 			m.waitAcknowledged()
 			for _, link := range m.links {
@@ -98,8 +96,7 @@ func TestReleasedBinaryAndUnsentResults(t *testing.T) {
 
 func TestReleasedBinaryAndDeliveredRequests(t *testing.T) {
 	inBothDirections(t, allFronts, func(t *testing.T, m *multiFront, from, to string) {
-		m.switchTo(from)
-		m.waitIdle()
+		m.switchToIdle(from)
 		redelivered, restore := m.unacknowledgedOnEach()
 		m.start()
 		m.wantOutcome("", redelivered...)
@@ -110,8 +107,7 @@ func TestReleasedBinaryAndDeliveredRequests(t *testing.T) {
 		m.wantOutcome("", redelivered...)
 		m.wantRuns(1, redelivered...)
 
-		m.switchTo(from)
-		m.waitIdle()
+		m.switchToIdle(from)
 		retained := m.retainOnEach()
 		m.wantOutcome("", retained...)
 		var good, bad []*frontRequest
@@ -163,12 +159,13 @@ func TestReleasedBinaryAndQueuedRepeats(t *testing.T) {
 func TestReleasedBinaryAndCancelledUpdates(t *testing.T) {
 	inBothDirections(t, allFronts, func(t *testing.T, m *multiFront, from, to string) {
 		blocker := m.agent.Plugin("blocker")
-		m.switchTo(from)
-		m.waitIdle()
+		m.switchToIdle(from)
 		m.occupy(blocker)
 		requests := m.installOnEach("a")
-		withdrawn := []*frontRequest{m.install("te", "cleared"), m.install("fleet", "recalled")}
-		m.until("the records", func() bool { return len(m.agent.Records()) == 1+len(requests)+len(withdrawn) })
+		withdrawn := []*frontRequest{m.install("te", "withdrawn-te"), m.install("fleet", "withdrawn-fleet")}
+		m.until("the records", func() bool {
+			return m.countRecords(`"name":"a-`)+m.countRecords(`"name":"withdrawn-`) == len(requests)+len(withdrawn)
+		})
 		m.te.Clear(fmt.Sprint(rig.TeUpdate, "/", withdrawn[0].id))
 		m.waitAcknowledged()
 		m.fleet.do(func() { withdrawn[1].action.cancelling = true })
@@ -221,7 +218,7 @@ func TestReleasedBinaryAndAReusedTeTopic(t *testing.T) {
 
 // The draft has no ids, so the same request after a final status is a retry, and must run.
 func TestReleasedBinaryAndADraftRetry(t *testing.T) {
-	inBothDirections(t, []string{"draft"}, func(t *testing.T, m *multiFront, from, to string) {
+	inBothDirections(t, []string{"draft"}, func(_ *testing.T, m *multiFront, from, to string) {
 		for i, binary := range []string{from, to, from, to} {
 			m.switchTo(binary)
 			r := m.install("draft", "a")
