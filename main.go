@@ -14,21 +14,19 @@ import (
 	"sm-agent/agent/host"
 	"sm-agent/agent/te"
 	"sm-agent/agent/tedge"
-	"sm-agent/plugins/apt"
-	"sm-agent/plugins/opkg"
 )
 
 // version is set by the build.
 var version = "0.0.0-dev"
 
+// packageManagers are added by the files beside this one, so that a build tag can leave each out.
+var packageManagers []cli.PackageManager
+
 func main() {
 	os.Exit(cli.Main(cli.Parts{
-		Version:  version,
-		Fronts:   []host.NewFront{tedge.New, te.New, draft.New, c8y.New, fleet.New},
-		Commands: c8y.Commands(),
-		PackageManagers: []cli.PackageManager{
-			{Name: "apt", Present: apt.Present, New: apt.New},
-			{Name: "opkg", Present: opkg.Present, New: opkg.New},
-		},
+		Version:         version,
+		Fronts:          []host.NewFront{tedge.New, te.New, draft.New, c8y.New, fleet.New},
+		Commands:        c8y.Commands(),
+		PackageManagers: packageManagers,
 	}))
 }

@@ -167,7 +167,7 @@ func (s *Store) Recent() iter.Seq2[int64, string] {
 	}
 }
 
-// trim cuts a recent result's list off, and its context, which may hold a login. That writes nothing.
+// trim cuts a recent result's list off, and its context, which may hold credentials. That writes nothing.
 func (s *Store) trim(name string) {
 	path := s.path(recentDir, name)
 	r, err := s.load(path, 0)

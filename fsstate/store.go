@@ -118,8 +118,8 @@ func lockDir(dir string) (*os.File, error) {
 // Sync makes all that is stored last. An agent that was killed may have renamed
 // a file and not synced that, and a power cut could then still undo it.
 func (s *Store) Sync() (err error) {
-	for _, sub := range []string{"", recentDir, operationsDir, notesDir, requestsDir} {
-		if failure := s.disk.SyncDir(s.path(sub)); !errors.Is(failure, fs.ErrNotExist) {
+	for _, sub := range []string{"..", "", recentDir, operationsDir, notesDir, requestsDir} {
+		if failure := s.disk.SyncDir(s.path(sub)); !errors.Is(failure, fs.ErrNotExist) && !errors.Is(failure, fs.ErrPermission) {
 			err = cmp.Or(err, failure)
 		}
 	}

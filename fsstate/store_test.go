@@ -145,3 +145,35 @@ func TestOnlyTheNewestAreKept(t *testing.T) {
 	wantNames(t, s.path(logsDir), logs[len(logs)-maxLogs:]...)
 	wantNames(t, s.path(asideDir), aside[len(aside)-maxAside:]...)
 }
+
+func TestUpdateKeepsWhatALaterReleaseWrote(t *testing.T) {
+	s := openStore(t, t.TempDir())
+	const request = `{"updateList":[{"type":"apt","modules":[{"name":"a","action":"install","later":[1]}]}],"also":{}}`
+	must(t, os.MkdirAll(s.path(operationsDir), 0o700),
+		os.WriteFile(s.recordPath(1), []byte(formatLine+`{"front":"f","kind":"update","phase":"queued","new":"x","request":`+request+"}\n"), 0o600))
+	r, err := s.Load(1)
+	must(t, err)
+	defer r.Close()
+	r.Phase, r.Operation.Groups = Waiting, nil
+	must(t, s.Update(r))
+	content, err := os.ReadFile(s.recordPath(1))
+	if want := `"phase":"waiting","new":"x","request":` + request + "}\n"; err != nil || !strings.HasSuffix(string(content), want) {
+		t.Errorf("got %s, %v", content, err)
+	}
+}
+
+func TestEachOperationHasItsOwnCheckpoint(t *testing.T) {
+	s := openStore(t, t.TempDir())
+	must(t, s.SaveCheckpoint(1, []byte(`{"done":1}`)), s.SaveCheckpoint(2, []byte(`{"done":2}`)), s.SaveCheckpoint(3, []byte(`{}`)))
+	if got := string(s.Note(progressNote)); got != `{"operation":1,"checkpoint":{"done":1},"done":1}` {
+		t.Errorf("the first release would read %s", got)
+	}
+	must(t, s.SaveCheckpoint(1, nil), s.SaveCheckpoint(2, []byte(`{"done":5}`)))
+	s.SweepCheckpoints(func(number int64) bool { return number != 3 })
+	must(t, s.SaveNote(progressNote, []byte(`{"operation":4,"done":7}`)))
+	for number, want := range map[int64]string{1: "", 2: `{"done":5}`, 3: "", 4: `{"done":7}`} {
+		if got := string(s.Checkpoint(number)); got != want {
+			t.Errorf("operation %d has %s, want %s", number, got, want)
+		}
+	}
+}

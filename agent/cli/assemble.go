@@ -136,6 +136,9 @@ func (in *invocation) newFinderWith(updater *selfupdate.Updater) (*plugins.Finde
 		}
 	}
 	if s.Archive.Dir != "" {
+		if !archive.Built {
+			return nil, usagef("the settings turn the type archive on, but this binary was built without it")
+		}
 		known = append(known, archive.Type)
 		finder.Builtin = append(finder.Builtin, archive.New(s.Archive))
 	}

@@ -18,6 +18,7 @@ import (
 	"sm-agent/agent/internal/engine"
 	"sm-agent/agent/internal/mqtt"
 	"sm-agent/agent/internal/requestlog"
+	"sm-agent/fsstate"
 	"sm-agent/internal/logx"
 	"sm-agent/proto"
 )
@@ -85,11 +86,12 @@ func (f *front) handleRequest(m *mqtt.Message) {
 	sum := sha256.Sum256(m.Payload)
 	suffix := fmt.Sprintf("-%x", sum[:6])
 	var last agent.Sighting
-	for _, s := range f.port.Seen(func(proto.ID) bool { return true }) {
+	seen := f.port.Seen("")
+	for _, s := range seen {
 		if strings.HasSuffix(s.ID.Text(), suffix) && (m.Retained || m.Again && m.Packet == s.Packet) {
 			logx.Infof("%s: a request that the broker has sent before is ignored", name)
 			return
-		} else if s.Number >= last.Number {
+		} else if s.Pending && s.Number >= last.Number {
 			last = s
 		}
 	}
@@ -102,7 +104,8 @@ func (f *front) handleRequest(m *mqtt.Message) {
 		op.ID = last.ID // the engine treats it as a duplicate
 	}
 	f.mu.Unlock()
-	request := agent.Request{Operation: op, Invalid: invalid, Context: requested, Packet: m.Packet, Again: m.Retained, Stale: m.Retained}
+	stale := m.Retained && len(seen) >= fsstate.MaxRecent // with no id, an old request must never pass for new
+	request := agent.Request{Operation: op, Invalid: invalid, Context: requested, Packet: m.Packet, Again: m.Retained, Stale: stale}
 	if _, err := f.port.Submit(request); err != nil {
 		logx.Warnf("%s: %v is ignored: %v", name, &op, err)
 	}

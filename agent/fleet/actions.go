@@ -114,7 +114,7 @@ func (s *session) submit(ctx context.Context, k key, d *ddi.Deployment) error {
 			s.withdraw(a, "now has other content")
 		}
 	}
-	if r := s.earlierResult(func(other key) bool { return other == k }); r != nil {
+	if r := s.earlierResult(k); r != nil {
 		logx.Infof("%s: action %d has been run before: it is answered, and not run again", name, k.action)
 		return s.close(ctx, k.action, ddi.Closing(r))
 	}
@@ -193,7 +193,7 @@ func (s *session) cancel(ctx context.Context, action int64) error {
 		}
 		return nil
 	}
-	ran, late := s.earlierResult(func(k key) bool { return k.action == action }), false
+	ran, late := s.earlierResult(key{action: action}), false
 	for _, a := range s.activeActions() {
 		if a.action != action {
 			continue

@@ -26,15 +26,15 @@ func keyOf(id proto.ID) (k key, postponed bool) {
 	return k, postponed
 }
 
-// earlierResult returns the result of the last matching action that the agent has closed, or nil.
+// earlierResult returns the result of an action that the agent has closed, or nil. With no content, any matches.
 // Submit also detects a repeat, but not one whose files have other URLs.
-func (s *session) earlierResult(match func(key) bool) *proto.Result {
-	matchID := func(id proto.ID) bool { k, _ := keyOf(id); return match(k) }
-	if s.closed != nil && matchID(s.closed.id) {
+func (s *session) earlierResult(k key) *proto.Result {
+	prefix := k.id("").Text()
+	if s.closed != nil && strings.HasPrefix(s.closed.id.Text(), prefix) {
 		return &s.closed.Result
 	}
 	withdrawn := map[proto.ID]bool{}
-	for _, seen := range slices.Backward(s.port.Seen(matchID)) {
+	for _, seen := range slices.Backward(s.port.Seen(prefix)) {
 		if withdrawn[seen.ID] = withdrawn[seen.ID] || seen.Withdrawn; withdrawn[seen.ID] || seen.Status == "" {
 			continue
 		} else if r := s.host.Engine.Result(seen.Number); r != nil && r.Operation.ID == seen.ID {

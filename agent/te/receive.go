@@ -57,8 +57,8 @@ func (f *front) lastCommand(kind proto.Kind, path string) (last agent.Sighting, 
 		last.Pending = slices.Contains(f.port.Owed(), last.ID)
 		return last, 0
 	}
-	for _, s := range f.port.Seen(func(id proto.ID) bool { p, _ := splitID(id); return p == path }) {
-		if _, round := splitID(s.ID); round >= lastRound {
+	for _, s := range f.port.Seen(path) {
+		if p, round := splitID(s.ID); p == path && round >= lastRound {
 			last, lastRound = s, round
 		}
 	}

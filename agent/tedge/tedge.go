@@ -18,7 +18,11 @@ import (
 	"sm-agent/proto"
 )
 
-const name = "tedge"
+const (
+	name = "tedge"
+	// manyChanges is how many make it likely that the request log has dropped a retained one.
+	manyChanges = 500
+)
 
 type front struct {
 	host        *host.Host
@@ -75,8 +79,10 @@ func (f *front) handle(m mqtt.Message) {
 		logx.Debugf("%s: %v is left to te: thin-edge.io's mapper copies its commands here, for older agents", name, &op)
 		return
 	}
+	// A broker keeps no message of QoS 0 for a session, so such a one may well be new.
+	stale := m.Stale && (m.Packet != 0 || len(f.port.Seen("")) > manyChanges)
 	_, err := f.port.Submit(agent.Request{
-		Operation: op, Invalid: invalid, Again: m.Again || m.Retained, Stale: m.Stale, IgnoreIfBusy: !f.host.Settings.QueueWhenBusy,
+		Operation: op, Invalid: invalid, Again: m.Again || m.Retained, Stale: stale, IgnoreIfBusy: !f.host.Settings.QueueWhenBusy,
 	})
 	if err != nil {
 		logx.Warnf("%s: %v is ignored: %v", name, &op, err)

@@ -2,6 +2,7 @@ package disktest
 
 import (
 	"bytes"
+	"errors"
 	"io"
 	"io/fs"
 	"maps"
@@ -205,7 +206,7 @@ func (f *file) ReadAt(p []byte, offset int64) (int, error) {
 
 func (f *file) Read(p []byte) (int, error) {
 	n, err := f.ReadAt(p, f.offset)
-	if f.offset += int64(n); n > 0 && err == io.EOF {
+	if f.offset += int64(n); n > 0 && errors.Is(err, io.EOF) {
 		err = nil
 	}
 	return n, err

@@ -10,6 +10,7 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"sync"
 	"syscall"
 )
 
@@ -102,6 +103,9 @@ func (d Disk) Remove(path string) error {
 // MkdirAll makes a directory and its parents, syncing the parent of each new one.
 func (d Disk) MkdirAll(dir string) error {
 	if info, err := d.FS.Stat(dir); err == nil && info.IsDir() {
+		if _, found := unsyncedDirs.Load(dirKey{d.FS, dir}); found {
+			return d.syncNewDir(dir)
+		}
 		return nil
 	} else if err == nil {
 		return &fs.PathError{Op: "mkdir", Path: dir, Err: syscall.ENOTDIR}
@@ -120,8 +124,22 @@ func (d Disk) MkdirAll(dir string) error {
 	if err != nil {
 		return err
 	}
-	if err = d.SyncDir(parent); err != nil {
-		_ = d.FS.Remove(dir) // or the next call would find it, and take it as synced
+	return d.syncNewDir(dir)
+}
+
+// unsyncedDirs has each directory that was made, and whose parent could not be synced.
+// A power cut would take all its files away, however well those were synced.
+var unsyncedDirs sync.Map
+
+type dirKey struct {
+	fs  FS
+	dir string
+}
+
+func (d Disk) syncNewDir(dir string) error {
+	err := d.SyncDir(filepath.Dir(dir))
+	if unsyncedDirs.Delete(dirKey{d.FS, dir}); err != nil {
+		unsyncedDirs.Store(dirKey{d.FS, dir}, true)
 	}
 	return err
 }

@@ -251,11 +251,11 @@ func TestFrontThatIsOffHasNoGoroutine(t *testing.T) {
 	}
 }
 
-func TestReleaseTagsLeaveFrontsOut(t *testing.T) {
+func TestReleaseTagsLeavePartsOut(t *testing.T) {
 	agent, _ := alone(t)
 	source := rig.Source(t)
 	small := rig.Build(t, "tagged/sm-agent", func(output string) []string {
-		return []string{"env", "TAGS=no_tedge,no_te,no_draft,no_c8y,no_fleet", source + "/scripts/build.sh", output}
+		return []string{"env", "TAGS=no_tedge,no_te,no_draft,no_c8y,no_fleet,no_apt,no_opkg,no_archive", source + "/scripts/build.sh", output}
 	})
 	content, err := os.ReadFile(small)
 	rig.Check(t, err)
@@ -264,7 +264,12 @@ func TestReleaseTagsLeaveFrontsOut(t *testing.T) {
 		want(t, front+" is in the whole binary", strings.Contains(rig.ReadFile(t, rig.Binary(t)), method), true)
 		want(t, front+" is in the small one", strings.Contains(string(content), method), false)
 	}
+	for _, part := range []string{"plugins/apt.New", "plugins/opkg.New", "agent/internal/archive.New"} {
+		want(t, part+" is in the whole binary", strings.Contains(rig.ReadFile(t, rig.Binary(t)), part), true)
+		want(t, part+" is in the small one", strings.Contains(string(content), part), false)
+	}
 	agent.Program = []string{small}
+	wantExit(t, agent.Run("run", "--archive-dir", rig.Dir(t)), 2, "built without")
 	wantExit(t, agent.Run("run", "--broker", "tcp://"+rig.FreeAddr(t), "--dialects", "te"), 2, "built without")
 	agent.Serve()
 	wantExit(t, agent.Run("install", "a"), 0)

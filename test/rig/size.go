@@ -6,12 +6,16 @@ import "os"
 const (
 	// MaxFullSize is for a binary with every feature.
 	MaxFullSize = 9 << 20
-	// MaxSmallSize is for a binary that is built with SmallTags.
+	// MaxSmallSize is for a binary that is built with SmallTags. Only one with AptOnlyTags meets it.
 	MaxSmallSize = 7<<20 + 256<<10
 )
 
-// SmallTags leave only software management over tedge/commands and the control socket.
-const SmallTags = "no_te,no_draft,no_c8y,no_fleet"
+const (
+	// SmallTags leave only software management over tedge/commands and the control socket.
+	SmallTags = "no_te,no_draft,no_c8y,no_fleet"
+	// AptOnlyTags also leave out the built-in software types that a Debian device can do without.
+	AptOnlyTags = SmallTags + ",no_opkg,no_archive"
+)
 
 // Tagged returns the agent for one of Targets, built with the release flags and the given build tags.
 func Tagged(t T, target, tags string) string {

@@ -70,7 +70,7 @@ func checkPending(j *job) error {
 // Pause stops an operation's download, and keeps what has come.
 func (e *Engine) Pause(number int64) error {
 	return e.control(number, func(j *job) error {
-		if j.Fetched || !j.traits.Downloads || !j.isChange() {
+		if j.Fetched || j.permitted() || !j.traits.Downloads || !j.isChange() {
 			return fmt.Errorf("%w: it has nothing left to download", ErrTooLate)
 		}
 		j.Paused = true
@@ -99,14 +99,13 @@ func (e *Engine) Release(number int64) error {
 func (e *Engine) control(number int64, change func(*job) error) (err error) {
 	e.update(func() {
 		j := e.findLocked(number)
-		if j != nil && j.permitted() { // there is nothing left to allow, which is no error
-			err = change(&job{Control: fsstate.Control{Fetched: true}})
-			return
-		} else if err = checkPending(j); err != nil {
-			return
+		if j == nil || !j.permitted() { // it is no error to allow what has begun
+			if err = checkPending(j); err != nil {
+				return
+			}
 		}
 		before := j.Control
-		if err = change(j); err == nil && j.Control != before {
+		if err = change(j); err == nil && j.Control != before && j.state.pending() {
 			err = e.saveControlLocked(j)
 		}
 		if err != nil {

@@ -81,6 +81,8 @@ type Engine struct {
 	ports  []*Port
 	log    *requestlog.Log
 	holds  []string
+	// holdsErr says that the disk may have other holds, since their last write failed.
+	holdsErr error
 	// queue has the jobs that have no result yet, in the order of their turns.
 	queue []*job
 	// unstored has the jobs whose next step is a write that has failed.

@@ -12,7 +12,8 @@ type Handler interface {
 	Traits() Traits
 	// Validate says why a request is refused. It must be quick, and must not look at the device.
 	Validate(*proto.Operation) error
-	// Run does the operation. With a nil error it has succeeded. The engine sets the
+	// Run does the operation. With a nil error it has succeeded, for which a change must have had Task.Permit.
+	// The engine sets the
 	// result's Status and Reason, and takes the rest as it is.
 	//
 	// An error from the task must be returned. If it means that the operation has to

@@ -51,14 +51,15 @@ func (e *Engine) Unhold(name string) error {
 func (e *Engine) changeHolds(typ proto.EventType, name string, change func([]string) ([]string, error)) (err error) {
 	e.update(func() {
 		var holds []string
-		if holds, err = change(slices.Clone(e.holds)); err != nil || len(holds) == len(e.holds) {
+		if holds, err = change(slices.Clone(e.holds)); err != nil || len(holds) == len(e.holds) && e.holdsErr == nil {
 			return
 		}
 		var note []byte // no note needs no space, so the last hold can go on a full disk
 		if len(holds) > 0 {
 			note = jsonx.Marshal(func(w *jsonx.Writer) { w.Strings("names", holds) })
 		}
-		if err = e.cfg.Store.SaveNote(holdsNote, note); err == nil {
+		err = e.cfg.Store.SaveNote(holdsNote, note)
+		if e.holdsErr = err; err == nil && len(holds) != len(e.holds) {
 			e.holds = holds
 			e.cfg.Observe(proto.Event{Type: typ, Message: name})
 		}

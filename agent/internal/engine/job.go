@@ -86,6 +86,9 @@ func (e *Engine) newJob(port *Port, r *fsstate.Record) *job {
 
 func (j *job) isChange() bool { return j.traits.Access == Changes }
 
+// ownsOutcome reports whether the job is a change whose outcome is its own, and so is worth remembering.
+func (j *job) ownsOutcome() bool { return j.isChange() && j.ending != refused && j.ending != repeated }
+
 // willChange reports whether the job is a change that has not ended.
 func (j *job) willChange() bool { return j.isChange() && (j.state.pending() || j.permitted()) }
 

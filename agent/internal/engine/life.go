@@ -1,9 +1,13 @@
 package engine
 
 import (
+	"cmp"
 	"context"
 	"errors"
+	"fmt"
+	"runtime/debug"
 
+	"sm-agent/internal/logx"
 	"sm-agent/internal/text"
 	"sm-agent/proto"
 )
@@ -11,22 +15,18 @@ import (
 // live is the life of an operation, from its turn to its result. now is the state to which that turn has led.
 func (t *Task) live(now state) {
 	e, j := t.engine, t.job
-	var result proto.Result
-	var err error
-	switch now {
-	case preparing: // the handler takes the steps fetch, fetched, wait and permit, through the task
-		result, err = j.handler.Run(t.ctx, t)
-	case changing:
-		result, err = j.handler.(Resumer).Resume(t.ctx, t)
-	}
+	result, err := t.run(now) // the handler takes the steps fetch, fetched, wait and permit, through the task
 
 	e.update(func() {
 		switch {
 		case j.state == finishing, t.stoppedLocked(err):
-		case j.state == changing && errors.Is(err, ErrOnTrial):
+		case t.began != "" && (err == nil || errors.Is(err, ErrOnTrial)), t.trial != "" && errors.Is(err, ErrOnTrial):
 			j.move(suspend)
+			e.restarting = e.restarting || t.began != "" // nothing may pass a trial
 		case j.state == changing:
 			e.concludeLocked(j, changed, withStatus(result, err))
+		case j.isChange():
+			e.concludeLocked(j, unchanged, withStatus(result, cmp.Or(err, errNoPermit)))
 		default:
 			e.concludeLocked(j, unchanged, withStatus(result, err))
 		}
@@ -55,6 +55,27 @@ func (t *Task) live(now state) {
 	})
 }
 
+var errNoPermit = errors.New("the handler has reported success without asking for permission")
+
+func (t *Task) run(now state) (result proto.Result, err error) {
+	defer recoverInto(&err)
+	switch now {
+	case preparing:
+		return t.job.handler.Run(t.ctx, t)
+	case changing:
+		return t.job.handler.(Resumer).Resume(t.ctx, t)
+	}
+	return result, nil
+}
+
+// recoverInto makes a failure of a handler's panic. A stored operation could otherwise end every start of the agent.
+func recoverInto(err *error) {
+	if p := recover(); p != nil {
+		logx.Errorf("a handler has crashed: %v: %s", p, debug.Stack())
+		*err = fmt.Errorf("the operation has crashed: %v", p)
+	}
+}
+
 // stoppedLocked reports whether what a handler has returned no longer counts. Either the engine has
 // taken the job's next step for it, or the agent is stopping and the record tells the next start.
 func (t *Task) stoppedLocked(err error) bool {
@@ -69,12 +90,16 @@ func (t *Task) finish(ctx context.Context) (result proto.Result, err error) {
 	}
 	result = j.result
 	if finisher, ok := j.handler.(Finisher); ok {
-		if err = finisher.Finish(ctx, t, &result); err != nil && result.Status == proto.Successful {
-			result = withStatus(result, err)
-		}
+		err = func() (err error) {
+			defer recoverInto(&err)
+			return finisher.Finish(ctx, t, &result)
+		}()
 	}
-	if j.ending == repeated {
+	// The only change of status is from success to failure, and a repeat is told what the first was told.
+	if j.ending == repeated || j.result.Status == proto.Failed && result.Status != proto.Failed {
 		result.Status, result.Reason = j.result.Status, j.result.Reason
+	} else if result.Status != proto.Failed {
+		result = withStatus(result, err)
 	}
 	return result, err
 }

@@ -3,6 +3,7 @@ package engine
 import (
 	"errors"
 	"fmt"
+	"io/fs"
 	"slices"
 	"time"
 
@@ -203,7 +204,7 @@ func (e *Engine) completeLocked(j *job, result proto.Result) {
 // is still reported, provided that no later start could say anything else.
 func (e *Engine) storeLocked(j *job) error {
 	record := j.unsaved
-	whole, err := e.cfg.Store.SaveOutcome(record, j.isChange() && j.ending != refused && j.ending != repeated)
+	whole, err := e.cfg.Store.SaveOutcome(record, j.ownsOutcome())
 	j.Number = record.Number
 	j.noteWrite(fsstate.Done, err)
 	switch {
@@ -216,7 +217,7 @@ func (e *Engine) storeLocked(j *job) error {
 	case record.Result.Status == proto.Successful: // a later start would say that it was interrupted
 		record.Result.Status, record.Result.Reason = proto.Failed, "Every change was made, but the result could not be stored: "+err.Error()
 	}
-	if j.phase == fsstate.Done && j.isChange() && j.ending != refused && j.ending != repeated {
+	if j.phase == fsstate.Done && j.ownsOutcome() {
 		_ = e.cfg.Store.SaveCheckpoint(j.Number, nil) // the next start removes one that is left
 	}
 
@@ -252,15 +253,18 @@ func (e *Engine) retireLocked(j *job) error {
 	switch {
 	case j.phase == noRecord:
 		return nil
-	case !j.isChange(), j.ending == refused, j.ending == repeated:
+	case !j.ownsOutcome():
 		digest = ""
 	case digest == "":
 		digest = requestlog.NoDigest
 	}
 	if j.phase == fsstate.Done {
-		return e.cfg.Store.Retire(j.Number, digest, nil)
+		j.unsaved = nil // the disk only lacks its list
 	}
-	return e.cfg.Store.Retire(j.Number, digest, j.unsaved)
+	if err := e.cfg.Store.Retire(j.Number, digest, j.unsaved); !errors.Is(err, fs.ErrNotExist) {
+		return err
+	}
+	return nil // the record has been lost
 }
 
 // behindLocked reports whether a write has failed, and is to be tried again.

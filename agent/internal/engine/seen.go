@@ -2,6 +2,7 @@ package engine
 
 import (
 	"slices"
+	"strings"
 
 	"sm-agent/agent/internal/requestlog"
 	"sm-agent/fsstate"
@@ -24,15 +25,14 @@ type Sighting struct {
 	EarlierSession bool
 }
 
-// Seen returns what the request log has on the port's changes whose ids match, oldest first.
+// Seen returns what the request log has on the port's changes whose id starts with prefix, oldest first.
 // A change is there once for each packet that brought it, and the last sighting is the latest.
-// match must not call the engine.
-func (p *Port) Seen(match func(proto.ID) bool) (seen []Sighting) {
+func (p *Port) Seen(prefix string) (seen []Sighting) {
 	p.engine.mu.Lock()
 	defer p.engine.mu.Unlock()
 	log := p.engine.requestsLocked()
-	for e := range log.Entries(p.name) {
-		if !match(e.ID) {
+	for e := range log.Entries(p.name, strings.Trim(string(proto.TextID(prefix)), `"`)) {
+		if !strings.HasPrefix(e.ID.Text(), prefix) {
 			continue
 		}
 		s := Sighting{ID: e.ID, Number: e.Number, Status: e.Status, Withdrawn: e.Withdrawn, EarlierSession: e.Session != log.Session(p.name)}
@@ -58,7 +58,7 @@ func (p *Port) NewSession() {
 func (p *Port) Withdraw(id proto.ID) {
 	e := p.engine
 	e.update(func() {
-		if entry, found := p.lastEntryLocked(func(e *requestlog.Entry) bool { return e.ID == id }); found && !entry.Withdrawn {
+		if entry, found := p.lastEntryLocked(string(id)); found && !entry.Withdrawn {
 			if session := e.requestsLocked().Session(p.name); entry.Session != session {
 				entry.Packet, entry.Session = 0, session
 			}
@@ -117,9 +117,10 @@ func (e *Engine) requestsLocked() *requestlog.Log {
 	return e.log
 }
 
-func (p *Port) lastEntryLocked(match func(*requestlog.Entry) bool) (last requestlog.Entry, found bool) {
-	for entry := range p.engine.requestsLocked().Entries(p.name) {
-		if match(&entry) {
+// lastEntryLocked looks a request up by its id or its digest.
+func (p *Port) lastEntryLocked(key string) (last requestlog.Entry, found bool) {
+	for entry := range p.engine.requestsLocked().Entries(p.name, key) {
+		if string(entry.ID) == key || entry.Digest == key && key != "" {
 			last, found = entry, true
 		}
 	}
@@ -147,7 +148,7 @@ func (p *Port) earlierLocked(j *job, req *Request) (first *job, result *proto.Re
 	} else if !req.Again && !req.Begun {
 		return nil, nil, nil
 	}
-	entry, found := p.lastEntryLocked(func(e *requestlog.Entry) bool { return e.Digest == j.Digest })
+	entry, found := p.lastEntryLocked(j.Digest)
 	switch {
 	case entry.Status == proto.Successful:
 		return nil, &proto.Result{Status: proto.Successful}, nil
@@ -166,7 +167,7 @@ func resultOf(record *fsstate.Record) *proto.Result {
 
 // arrivedAgainLocked logs the packet of a repeat, and that its requester is there again.
 func (p *Port) arrivedAgainLocked(j *job) {
-	entry, found := p.lastEntryLocked(func(e *requestlog.Entry) bool { return e.Digest == j.Digest })
+	entry, found := p.lastEntryLocked(j.Digest)
 	if found && (entry.Withdrawn || j.Packet != 0 && (entry.Packet != j.Packet || entry.Session != j.Session)) {
 		if entry.Withdrawn = false; j.Packet != 0 {
 			entry.Packet, entry.Session = j.Packet, j.Session

@@ -19,7 +19,7 @@ var errInterrupted = errors.New("the operation was interrupted: the agent or the
 func (e *Engine) Start() {
 	e.update(func() {
 		unsynced := e.cfg.Store.Sync()
-		e.holds = loadHolds(e.cfg.Store)
+		e.holds, e.holdsErr = loadHolds(e.cfg.Store), unsynced
 		live := map[int64]bool{}
 		var entries []*requestlog.Entry
 		for record := range e.cfg.Store.Records() {

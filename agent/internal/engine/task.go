@@ -1,6 +1,7 @@
 package engine
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -26,14 +27,15 @@ var (
 // Task is an operation that is being run, and all that its handler may touch.
 // It is not for concurrent use.
 type Task struct {
-	engine     *Engine
-	job        *job
-	number     int64
-	record     *fsstate.Record
-	op         proto.Operation
-	log        *fsstate.Log // nil unless it is a change
-	trial      string
-	checkpoint []byte
+	engine *Engine
+	job    *job
+	number int64
+	record *fsstate.Record
+	op     proto.Operation
+	log    *fsstate.Log // nil unless it is a change
+	// trial is the one from which it resumes, and began the one that it has begun.
+	trial, began string
+	checkpoint   []byte
 	// changesBefore is Engine.changes as it was when the task began.
 	changesBefore int
 
@@ -145,7 +147,7 @@ func (t *Task) Permit(ctx context.Context) (err error) {
 			}
 		}
 		if j.state != preparing && j.state != changing {
-			err = context.Cause(t.ctx)
+			err = cmp.Or(context.Cause(t.ctx), errEnded)
 		} else if err = e.saveChangingLocked(j, t.checkpoint); err == nil && j.state == preparing {
 			j.move(permit)
 			e.changes++
@@ -165,7 +167,11 @@ func (t *Task) Checkpoint() []byte { return t.checkpoint }
 func (t *Task) SaveCheckpoint(checkpoint []byte) {
 	err := jsonx.CheckObject(checkpoint)
 	t.locked(func() {
-		if err == nil && t.job.state == changing && t.engine.resumesLocked(t.job) {
+		if err != nil || t.job.state != changing {
+			return
+		}
+		// After a trial, the next Permit stores it.
+		if t.checkpoint = checkpoint; t.job.phase == fsstate.Running && t.engine.resumesLocked(t.job) {
 			err = t.engine.cfg.Store.SaveCheckpoint(t.job.Number, checkpoint)
 		}
 	})
@@ -176,6 +182,7 @@ func (t *Task) SaveCheckpoint(checkpoint []byte) {
 
 // BeginTrial is for a change whose outcome only a later start of the agent can tell. Once it
 // has returned nil, that start calls Resume, whatever the policy. name is one of Traits.Trials.
+// The handler then returns ErrOnTrial, which restarts the agent, or another error if the trial could not be set up.
 func (t *Task) BeginTrial(name string, checkpoint []byte) (err error) {
 	if err := jsonx.CheckObject(checkpoint); err != nil {
 		return fmt.Errorf("the checkpoint: %w", err)
@@ -185,7 +192,9 @@ func (t *Task) BeginTrial(name string, checkpoint []byte) (err error) {
 			err = errors.New("the trial " + name + " is not allowed here")
 		} else {
 			t.record.Checkpoint, t.record.Done, t.record.BootID = checkpoint, 0, ""
-			err = t.engine.saveLocked(j, fsstate.Phase(name))
+			if err = t.engine.saveLocked(j, fsstate.Phase(name)); err == nil {
+				t.began = name
+			}
 		}
 	})
 	return err

@@ -120,10 +120,10 @@ func (e *Engine) windowLocked(j *job) obstacle {
 
 // waitLocked ends a job's task, and leaves the job to wait, in memory and on disk.
 func (e *Engine) waitLocked(j *job) {
-	j.move(wait)
-	j.task.cancel(errWaiting)
-	if j.phase == fsstate.Waiting && j.task.record.Control == j.Control {
-		return
+	if j.move(wait); j.task != nil { // it has none while the agent stops
+		if j.task.cancel(errWaiting); j.phase == fsstate.Waiting && j.task.record.Control == j.Control {
+			return
+		}
 	}
 	if err := e.saveLocked(j, fsstate.Waiting); err != nil {
 		logx.Warnf("operation %d waits, but may not do so after a restart: %v", j.Number, err)

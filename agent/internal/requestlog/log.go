@@ -51,7 +51,7 @@ type Log struct {
 }
 
 // Open reads the log. stored are the entries of the records that the state directory
-// holds, and each is updated with what the log has heard of its request since.
+// holds, and each is updated with what the log has on its request since.
 func Open(store *fsstate.Store, stored []*Entry) *Log {
 	l := &Log{store: store, path: filepath.Join(store.Dir("requests"), "log"), sessions: map[string]int64{}}
 	type result struct {
@@ -62,10 +62,9 @@ func Open(store *fsstate.Store, stored []*Entry) *Log {
 	for number, digest := range store.Recent() {
 		unlogged = append(unlogged, result{number, digest})
 	}
-	l.partial = len(unlogged) >= fsstate.MaxRecent // unless the file says otherwise
 	l.readHeader()
 	logged := make([]bool, len(stored))
-	for e := range l.read("") {
+	for e := range l.read(anyLine) {
 		l.sessions[e.Front] = max(l.sessions[e.Front], e.Session)
 		unlogged = slices.DeleteFunc(unlogged, func(r result) bool { return r == result{e.Number, e.Digest} && e.Status != "" })
 		for i, s := range stored {
@@ -73,6 +72,10 @@ func Open(store *fsstate.Store, stored []*Entry) *Log {
 				s.Packet, s.Session, s.Withdrawn, logged[i] = e.Packet, e.Session, e.Withdrawn, true
 			}
 		}
+	}
+	// If the log has none of a full set of results, the first release may have dropped others.
+	if len(unlogged) >= fsstate.MaxRecent && !l.partial && slices.ContainsFunc(unlogged, func(r result) bool { return r.digest != NoDigest }) {
+		l.partial, l.size = true, 0
 	}
 	for _, r := range unlogged {
 		if r.digest == NoDigest {
@@ -104,7 +107,7 @@ func EntryOf(r *fsstate.Record) Entry {
 func (l *Log) readHeader() {
 	f, info, err := l.store.Disk().OpenRegular(l.path)
 	if err != nil {
-		l.partial = l.partial || !errors.Is(err, fs.ErrNotExist)
+		l.partial = !errors.Is(err, fs.ErrNotExist)
 		return
 	}
 	defer f.Close()
@@ -116,8 +119,10 @@ func (l *Log) readHeader() {
 	}
 }
 
-// read yields the entries of the file whose lines have a prefix.
-func (l *Log) read(prefix string) iter.Seq[Entry] {
+func anyLine([]byte) bool { return true }
+
+// read yields the entries of the file whose lines are wanted. The others cost no memory.
+func (l *Log) read(wanted func(line []byte) bool) iter.Seq[Entry] {
 	return func(yield func(Entry) bool) {
 		f, _, err := l.store.Disk().OpenRegular(l.path)
 		if err != nil {
@@ -127,7 +132,7 @@ func (l *Log) read(prefix string) iter.Seq[Entry] {
 		lines := bufio.NewReaderSize(io.LimitReader(f, 2*MaxBytes), maxLine)
 		for err == nil || errors.Is(err, bufio.ErrBufferFull) {
 			var line []byte
-			if line, err = lines.ReadSlice('\n'); !bytes.HasPrefix(line, []byte(prefix)) {
+			if line, err = lines.ReadSlice('\n'); !wanted(line) {
 				continue
 			}
 			if e, ok := parseLine(string(bytes.TrimSuffix(line, []byte("\n")))); ok && !yield(e) {
@@ -137,10 +142,35 @@ func (l *Log) read(prefix string) iter.Seq[Entry] {
 	}
 }
 
-// Entries yields those of a front, oldest first.
-func (l *Log) Entries(front string) iter.Seq[Entry] {
+// Entries yields those of a front, oldest first. It may leave out any whose id and digest both lack hint.
+func (l *Log) Entries(front, hint string) iter.Seq[Entry] {
+	prefix, part := []byte(linePrefix(front)), []byte(hint)
+	return l.entries(front, func(line []byte) bool { return bytes.HasPrefix(line, prefix) && bytes.Contains(line, part) })
+}
+
+// newest returns the entries of a front that are in the last n of its lines, or are not written yet.
+func (l *Log) newest(front string, n int) []Entry {
+	prefix, left := []byte(linePrefix(front)), 0
+	for range l.read(func(line []byte) bool {
+		if bytes.HasPrefix(line, prefix) {
+			left++
+		}
+		return false
+	}) {
+		break
+	}
+	return slices.Collect(l.entries(front, func(line []byte) bool {
+		if !bytes.HasPrefix(line, prefix) {
+			return false
+		}
+		left--
+		return left < n
+	}))
+}
+
+func (l *Log) entries(front string, wanted func(line []byte) bool) iter.Seq[Entry] {
 	return func(yield func(Entry) bool) {
-		for e := range l.read(linePrefix(front)) {
+		for e := range l.read(wanted) {
 			if e.ID != "" && !yield(e) {
 				return
 			}
@@ -159,10 +189,10 @@ func (l *Log) Partial() bool { return l.partial }
 // Session counts how often a front's broker has lost its session.
 func (l *Log) Session(front string) int64 { return l.sessions[front] }
 
-// NewSession writes only if the log has heard from the front in the session that has ended.
+// NewSession writes only if the log has a request of the front from the session that has ended.
 func (l *Log) NewSession(front string) {
 	used := false
-	for e := range l.Entries(front) {
+	for e := range l.Entries(front, "") {
 		used = used || e.Session == l.sessions[front]
 	}
 	if used {
@@ -234,7 +264,7 @@ func (l *Log) flush() error {
 // rewrite makes the file anew, of at most the newer half of what it holds, and more lines.
 func (l *Log) rewrite(more []byte) error {
 	var lines []byte
-	for e := range l.read("") {
+	for e := range l.read(anyLine) {
 		lines = e.appendLine(lines)
 	}
 	header := formatLine

@@ -23,6 +23,9 @@ type Note interface {
 // mirroredField marks a note that holds nothing new. The first release drops it when it writes.
 const mirroredField = "mirrored"
 
+// mirroredLines is enough for the most that a note holds: 128 commands of te/, with three lines each.
+const mirroredLines = 400
+
 type mirror struct {
 	Note
 	stored []byte
@@ -31,11 +34,12 @@ type mirror struct {
 // Mirror takes in a front's note, and keeps it up to date from now on. It returns the entries that it has added.
 func (l *Log) Mirror(front string, note Note) (added []Entry) {
 	m := &mirror{note, l.store.Note(note.name())}
-	if root := jsonx.Root(m.stored); m.stored != nil && !root.Bool(mirroredField) {
-		added = note.read(root, slices.Collect(l.Entries(front)), l.sessions[front]+1)
-		// Its packets are of the present session. Any that it has forgotten are of the one before.
-		l.sessions[front]++
-		l.remember(Entry{Front: front, Session: l.sessions[front]})
+	if root := jsonx.Root(m.stored); !root.Bool(mirroredField) {
+		if m.stored != nil { // its packets are of a new session, and any that it has forgotten of the one before
+			l.sessions[front]++
+			l.remember(Entry{Front: front, Session: l.sessions[front]})
+		}
+		added = note.read(root, l.newest(front, mirroredLines), l.sessions[front])
 		for i := range added {
 			added[i].Front = front
 			l.remember(added[i])
@@ -65,14 +69,14 @@ func (l *Log) updateMirror(front string) {
 	}
 	note := jsonx.Marshal(func(w *jsonx.Writer) {
 		w.Bool(mirroredField, true)
-		m.write(w, jsonx.Root(m.stored), slices.Collect(l.Entries(front)), l.sessions[front])
+		m.write(w, jsonx.Root(m.stored), l.newest(front, mirroredLines), l.sessions[front])
 	})
 	if bytes.Equal(note, m.stored) {
 		return
 	}
 	var err error
-	if m.stored != nil && !jsonx.Root(m.stored).Bool(mirroredField) {
-		err = l.flush() // until then, the note is the only copy of what was read from it
+	if !jsonx.Root(m.stored).Bool(mirroredField) {
+		err = l.flush() // until then, the note is the only copy of what was learned from it
 	}
 	if err == nil {
 		err = l.store.SaveNote(m.name(), note)

@@ -31,11 +31,16 @@ func teCommand(e Entry) (key string, round int64) {
 func (TeNote) read(note jsonx.Object, logged []Entry, session int64) (added []Entry) {
 	known := map[string]Entry{}
 	for _, e := range logged {
-		key, round := teCommand(e)
-		known[key+strconv.FormatInt(round, 10)] = e
+		key, _ := teCommand(e)
+		known[key], known[string(e.ID)] = e, e
 	}
 	for o := range note.Objects("commands") {
-		if e, ok := known[o.String("key")+strconv.FormatInt(o.Int("round"), 10)]; ok {
+		if e, ok := known[o.String("key")]; ok {
+			path, _, _ := strings.Cut(e.ID.Text(), "#")
+			if round := o.Int("round"); round > 0 {
+				path += "#" + strconv.FormatInt(round, 10)
+			}
+			e = cmp.Or(known[string(proto.TextID(path))], Entry{ID: proto.TextID(path), Number: e.Number}) // a refused round has no result
 			if e.Packet, e.Session, e.Withdrawn = uint16(o.Int("packet")), session, o.Bool("cleared"); o.Bool("forgotten") {
 				e.Session--
 			}
@@ -51,7 +56,7 @@ func (TeNote) write(w *jsonx.Writer, _ jsonx.Object, logged []Entry, session int
 		key, round := teCommand(e)
 		rounds[key] = max(rounds[key], round)
 	}
-	commands := latest(logged, 1500, func(e Entry) string { // as many as the note has room for
+	commands := latest(logged, mirroredLines, func(e Entry) string {
 		if key, round := teCommand(e); round == rounds[key] {
 			return key
 		}
@@ -122,13 +127,22 @@ func fleetAction(e Entry) (action int64, content string) {
 	return action, content
 }
 
+// A failure that the note lacks is that of an action which was withdrawn, and may be offered again.
 func (FleetNote) read(note jsonx.Object, logged []Entry, _ int64) (added []Entry) {
+	closed := map[int64]bool{}
 	for o := range note.Objects("actions") {
+		closed[o.Int("action")] = true
 		e := Entry{ID: proto.TextID(strconv.FormatInt(o.Int("action"), 10) + ":" + o.String("content")), Status: proto.Failed}
 		if o.String("status") == string(proto.Successful) {
 			e.Status = proto.Successful
 		}
 		if !slices.ContainsFunc(logged, func(old Entry) bool { return old.ID == e.ID && old.Status != "" }) {
+			added = append(added, e)
+		}
+	}
+	for _, e := range logged {
+		if action, _ := fleetAction(e); e.Status == proto.Failed && !e.Withdrawn && !closed[action] {
+			e.Withdrawn = true
 			added = append(added, e)
 		}
 	}
@@ -141,12 +155,10 @@ func (FleetNote) write(w *jsonx.Writer, old jsonx.Object, logged []Entry, _ int6
 		reasons[o.Int("action")] = o.String("reason")
 	}
 	w.BeginArray("actions")
-	for _, e := range latest(logged, fsstate.MaxRecent, func(e Entry) string {
+	for _, e := range latest(logged, 2*fsstate.MaxRecent, func(e Entry) string { return string(e.ID) }) {
 		if e.Status == "" || e.Withdrawn {
-			return ""
+			continue
 		}
-		return string(e.ID)
-	}) {
 		action, content := fleetAction(e)
 		w.BeginObject("")
 		w.Int("action", action)

@@ -145,10 +145,11 @@ func (w *world) stepClock() {
 }
 
 func (w *world) sleep() {
-	for range pick(w, 1, 3, 11) {
-		// The odd length keeps a step apart from the engine's timers.
-		time.Sleep(time.Second + time.Millisecond)
+	// This call also shows the race detector that the engine's timers come after the step.
+	if !w.agent.engine.Alive() {
+		w.violate(isAnswered, nil, "the engine is stuck")
 	}
+	time.Sleep(pick[time.Duration](w, 1, 3, 11) * (time.Second + time.Millisecond)) // the odd length keeps steps apart from timers
 }
 
 func (w *world) fillDisk() {

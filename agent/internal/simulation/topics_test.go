@@ -3,7 +3,6 @@ package simulation
 import (
 	"fmt"
 	"strconv"
-	"strings"
 
 	"sm-agent/agent"
 	"sm-agent/proto"
@@ -21,7 +20,7 @@ type topic struct {
 
 // lastRound is what the front te does to find the latest command on a topic.
 func (f *front) lastRound(path string) (last agent.Sighting, round int) {
-	for _, s := range f.port.Seen(func(id proto.ID) bool { return strings.HasPrefix(id.Text(), path+"#") }) {
+	for _, s := range f.port.Seen(path + "#") {
 		if n, _ := strconv.Atoi(s.ID.Text()[len(path)+1:]); n >= round {
 			last, round = s, n
 		}
@@ -56,7 +55,7 @@ func (w *world) useTopic() {
 				t.forgotten = true
 			}
 		}
-	case w.oneIn(5) && !(t.cleared && t.forgotten):
+	case w.oneIn(5) && (!t.cleared || !t.forgotten):
 		t.cleared = false // the broker has gone back to an older state
 		w.submit(t.command, retained)
 	case t.cleared:

@@ -239,6 +239,7 @@ func (w *world) calmDown() {
 			w.release(op.Number)
 		}
 		w.offset += 6 * time.Hour
+		w.agent.engine.Alive()
 		time.Sleep(11 * time.Second)
 	}
 	left, _ := w.disk.Mount().Names(stateDir + "/operations") // there may be no such directory

@@ -42,7 +42,6 @@ func (u *update) beginTrial() error {
 		return u.agentFailed(err)
 	}
 	u.task.Emit(u.task.Event(proto.SelfUpdateStaged, ""))
-	u.task.RestartAgent()
 	return engine.ErrOnTrial
 }
 
@@ -58,6 +57,7 @@ func (u *update) afterTrial() error {
 	u.task.Emit(u.task.Event(proto.SelfUpdateCommitted, ""))
 	if u.op.Kind == proto.KindUpdate {
 		u.skip(u.done + 1)
+		u.task.SaveCheckpoint(u.checkpoint())
 	}
 	// Their plugins were finalized before the trial.
 	u.groups = slices.DeleteFunc(u.groups, func(g *group) bool { return g.next == len(g.changes) })

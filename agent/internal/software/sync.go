@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"slices"
+	"strings"
 
 	"sm-agent/plugins"
 	"sm-agent/proto"
@@ -67,7 +68,7 @@ func (u *update) plan(ctx context.Context) ([]proto.Group, error) {
 }
 
 // compare lists a type. It returns the wanted modules that are missing, and gives unnamed each module that
-// is not wanted. Any version counts as the latest only once the plugin has been asked for that.
+// is not wanted. asked says that the plugin has just been asked for them, and so has chosen what their versions mean.
 func (s *session) compare(ctx context.Context, t target, asked bool, unnamed addModule) (missing []proto.Module, err error) {
 	byName := map[string][]int{}
 	for i, m := range t.wanted {
@@ -78,7 +79,7 @@ func (s *session) compare(ctx context.Context, t target, asked bool, unnamed add
 		indices, named := byName[string(name)]
 		for _, i := range indices {
 			want := t.wanted[i].Version
-			present[i] = present[i] || want == "" || want == "latest" && asked || want != "latest" && want == string(version)
+			present[i] = present[i] || want == "" || want != "latest" && want == string(version) || asked && stands(string(version), want)
 		}
 		if named {
 			return nil
@@ -95,6 +96,21 @@ func (s *session) compare(ctx context.Context, t target, asked bool, unnamed add
 		}
 	}
 	return missing, nil
+}
+
+// stands reports whether a listed version can be what a plugin has made of a wanted one:
+// it may add a revision, an epoch, a registry or a "v".
+func stands(listed, wanted string) bool {
+	before, after, found := strings.Cut(listed, wanted)
+	return wanted == "latest" || found &&
+		(before == "" || strings.ContainsAny(before[len(before)-1:], ":/v")) && (after == "" || strings.ContainsAny(after[:1], "-+@"))
+}
+
+// checksItself reports whether a plugin is a built-in package manager, which fails
+// unless its changes have worked, and knows other names for a module than its list has.
+func checksItself(p plugins.Plugin) bool {
+	_, ok := p.(plugins.Protector)
+	return ok
 }
 
 // needed returns what a prune must leave, beside what the request names.
@@ -155,18 +171,16 @@ func (u *update) skipRemoved(ctx context.Context, g *group) error {
 func (u *update) checkGoal(ctx context.Context) error {
 	for _, t := range u.goal {
 		i := slices.IndexFunc(u.op.Groups, func(g proto.Group) bool { return g.Type == t.plugin.Type() })
-		if i < 0 || t.plugin.Type() == plugins.AgentName { // the agent checks its own version, by its own rules
+		if i < 0 || t.plugin.Type() == plugins.AgentName { // the agent checks its version by its own rules
 			continue
 		}
-		removed := map[string]bool{}
+		planned := map[string]proto.Action{}
 		for _, m := range u.op.Groups[i].Modules {
-			if m.Action == proto.Remove {
-				removed[m.Name] = true
-			}
+			planned[m.Name] = m.Action
 		}
 		var left []proto.Module
 		missing, err := u.compare(ctx, t, true, func(name, version []byte) error {
-			if removed[string(name)] && len(left) < proto.MaxModules {
+			if planned[string(name)] == proto.Remove && len(left) < proto.MaxModules {
 				left = append(left, proto.Module{Name: string(name), Version: string(version), Action: proto.Remove, Reason: "It is still installed"})
 			}
 			return nil
@@ -174,6 +188,7 @@ func (u *update) checkGoal(ctx context.Context) error {
 		if err != nil {
 			return fmt.Errorf("every change was made, but the agent %w", err)
 		}
+		missing = slices.DeleteFunc(missing, func(m proto.Module) bool { return planned[m.Name] != "" && checksItself(t.plugin) })
 		for k := range missing {
 			missing[k].File, missing[k].Reason = nil, "It is not in the list, or has another version there"
 		}

@@ -160,10 +160,11 @@ func (u *update) change(ctx context.Context, call func(context.Context) error) e
 	return u.callPlugin(context.WithoutCancel(ctx), call)
 }
 
-// applyGroup looks at the list between the installs and the removals of a sync.
+// applyGroup looks at the list between the installs and the removals of a sync. A built-in
+// package manager gets them together, so that it can check the whole before it changes anything.
 func (u *update) applyGroup(ctx context.Context, g *group) error {
 	removals := slices.IndexFunc(g.changes, func(c plugins.Change) bool { return c.Action == proto.Remove })
-	if u.op.Kind == proto.KindSync && removals > 0 {
+	if u.op.Kind == proto.KindSync && removals > 0 && !checksItself(g.plugin) {
 		if err := u.apply(ctx, g, removals); err != nil {
 			return err
 		} else if err := u.skipRemoved(ctx, g); err != nil {
