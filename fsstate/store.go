@@ -119,7 +119,9 @@ func lockDir(dir string) (*os.File, error) {
 // a file and not synced that, and a power cut could then still undo it.
 func (s *Store) Sync() (err error) {
 	for _, sub := range []string{"..", "", recentDir, operationsDir, notesDir, requestsDir} {
-		if failure := s.disk.SyncDir(s.path(sub)); !errors.Is(failure, fs.ErrNotExist) && !errors.Is(failure, fs.ErrPermission) {
+		// A directory that the agent cannot write has nothing of its own to sync.
+		failure := s.disk.SyncDir(s.path(sub))
+		if !errors.Is(failure, fs.ErrNotExist) && !errors.Is(failure, fs.ErrPermission) && !errors.Is(failure, syscall.EROFS) {
 			err = cmp.Or(err, failure)
 		}
 	}
