@@ -25,7 +25,7 @@ type job struct {
 
 // install and remove need any earlier change to be finished.
 func (j job) install(ctx context.Context, version, file string) error {
-	if err := joinErrors(checkLength("name", j.name), checkLength("version", version)); err != nil {
+	if err := checkModule(j.name, version); err != nil {
 		return err
 	}
 	before, err := j.links()

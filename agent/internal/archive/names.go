@@ -1,9 +1,12 @@
 package archive
 
 import (
+	"errors"
 	"fmt"
 	"net/url"
 	"strings"
+	"unicode"
+	"unicode/utf8"
 
 	"sm-agent/internal/text"
 )
@@ -54,9 +57,30 @@ func versionIn(dir string) string {
 	return unescape(name)
 }
 
-func checkLength(what, word string) error {
+// checkModule says why a name and version cannot be installed.
+func checkModule(name, version string) error {
+	if name == "" {
+		return errors.New("the name is empty")
+	}
+	return joinErrors(checkWord("name", name), checkWord("version", version))
+}
+
+// checkWord refuses what a hook could misuse. escape makes the agent's own paths safe, but a hook
+// gets the text as it is, and may run "/etc/init.d/$SM_APP_NAME" or forget its quotes.
+func checkWord(what, word string) error {
+	refuse := func(why string) error { return fmt.Errorf("the %s %s %s", what, text.Quote(word), why) }
 	if len(escape(word)) > maxFileName {
-		return fmt.Errorf("the %s %s is longer, as a directory name, than the limit of %d bytes", what, text.Quote(word), maxFileName)
+		return refuse(fmt.Sprintf("is longer, as a directory name, than the limit of %d bytes", maxFileName))
+	} else if !utf8.ValidString(word) || strings.ContainsFunc(word, unicode.IsControl) {
+		return refuse("holds a control character, or is not UTF-8")
+	}
+	for i, field := range strings.Fields(word) {
+		switch elements := "/" + field + "/"; {
+		case field[0] == '-' && (i == 0 || len(field) > 1): // "Viewer - Beta" is allowed
+			return refuse("would read as an option in an archive's hooks")
+		case field[0] == '/', strings.Contains(elements, "/../"), strings.Contains(elements, "/./"):
+			return refuse("would read as a path in an archive's hooks")
+		}
 	}
 	return nil
 }
