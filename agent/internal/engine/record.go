@@ -154,8 +154,8 @@ func (e *Engine) resultRecordLocked(j *job) (done *fsstate.Record) {
 			Result:    j.result, Repeat: j.ending == repeated,
 		}
 	})
-	if done.Repeat {
-		done.Digest = "" // only the first result is remembered
+	if !j.ownsOutcome() {
+		done.Digest = ""
 	}
 	return done
 }
@@ -221,7 +221,9 @@ func (e *Engine) storeLocked(j *job) error {
 		_ = e.cfg.Store.SaveCheckpoint(j.Number, nil) // the next start removes one that is left
 	}
 
-	j.result.Status = record.Result.Status
+	if j.result.Status = record.Result.Status; j.ending == refused {
+		j.Digest = "" // until now, a restart could have run it after all, so a copy was a duplicate
+	}
 	if j.queueResult(); j.result.Status == proto.Failed {
 		e.cfg.Observe(j.event(proto.OperationFailed, record.Result.Reason))
 	} else {

@@ -243,9 +243,10 @@ func (e *Engine) repeatLocked(j *job, req *Request, earlier proto.Result) {
 
 // refuseLocked ends a request that was never begun. The same request may come again.
 func (e *Engine) refuseLocked(j *job, reason string) {
-	j.Digest = ""
 	e.concludeLocked(j, refused, proto.Failure(reason))
 	if e.completeLocked(j, j.result); j.isLogged() {
-		e.requestsLocked().Note(j.Entry)
+		entry := j.Entry
+		entry.Digest = ""
+		e.requestsLocked().Note(entry)
 	}
 }
