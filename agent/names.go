@@ -65,6 +65,8 @@ type (
 	OperationStatus = engine.OperationStatus
 	// State says what an operation is doing.
 	State = engine.State
+	// Hold is a hold at one moment.
+	Hold = engine.Hold
 	// ModuleSize is what a server says of one module's file.
 	ModuleSize = engine.ModuleSize
 )

@@ -34,6 +34,7 @@ const (
 	WindowOpened  EventType = "window.opened"
 	HoldPlaced    EventType = "hold.placed"
 	HoldReleased  EventType = "hold.released"
+	HoldExpired   EventType = "hold.expired"
 )
 
 // The steps of the agent's own life.

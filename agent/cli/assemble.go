@@ -97,7 +97,7 @@ func (in *invocation) makeHandlers(h *host.Host) (handlers []agent.Handler, err 
 func policyOf(s *settings.Settings) agent.Policy {
 	policy := agent.Policy{
 		PluginTimeout: s.PluginTimeout, RestartTimeout: s.RestartTimeout, StopTimeout: s.StopTimeout,
-		Manual: s.Manual, Timetable: s.InstallWindow, Zone: s.InstallZone, WaitLimit: s.WaitLimit,
+		Manual: s.Manual, Timetable: s.InstallWindow, Zone: s.InstallZone, WaitLimit: s.WaitLimit, HoldLimit: s.HoldLimit,
 	}
 	if s.Resume {
 		policy.Resumes = s.ResumeLimit

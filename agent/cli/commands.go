@@ -74,7 +74,10 @@ func (in *invocation) commands() []command {
 			name: "download", usage: "STEP NUMBER", summary: "size, start, pause, resume or cancel a download; size takes a URL too",
 			minWords: 2, maxWords: 2, run: (*invocation).download,
 		},
-		{name: "hold", usage: "[NAME]", summary: "delay installs and restarts until a release", maxWords: 1, run: (*invocation).hold},
+		{
+			name: "hold", usage: "[NAME]", summary: "delay installs and restarts until a release", maxWords: 1, run: (*invocation).hold,
+			options: []option{{"ttl", "TIME", "end the hold by itself after this time, such as 90s or 2h"}},
+		},
 		{name: "release", usage: "[NAME|NUMBER]", summary: "end a hold, or let an operation go on", maxWords: 1, run: (*invocation).release},
 		{name: "check", summary: "connect and look for work now", run: (*invocation).check},
 		{

@@ -9,6 +9,7 @@ import (
 	"net/url"
 	"slices"
 	"strings"
+	"time"
 
 	"sm-agent/agent/internal/control"
 	"sm-agent/internal/jsonx"
@@ -69,21 +70,32 @@ func showSizes(answer jsonx.Object) {
 }
 
 func (in *invocation) hold() error {
-	return in.changeHold(http.MethodPut, cmp.Or(in.shift(), defaultHold))
+	query := ""
+	if word, given := in.options["ttl"]; given {
+		ttl, err := time.ParseDuration(word)
+		if err != nil {
+			ttl, err = time.ParseDuration(word + "s")
+		}
+		if err != nil || ttl <= 0 {
+			return usagef("--ttl: %s is not a time such as 90s or 2h", text.Quote(word))
+		}
+		query = fmt.Sprint("?ttl=", int64((ttl-1)/time.Second+1))
+	}
+	return in.changeHold(http.MethodPut, cmp.Or(in.shift(), defaultHold), query)
 }
 
 // release ends a hold. If no hold has the name and it is a number, it releases that operation.
 func (in *invocation) release() error {
 	word := cmp.Or(in.shift(), defaultHold)
-	err := in.changeHold(http.MethodDelete, word)
+	err := in.changeHold(http.MethodDelete, word, "")
 	if _, notNumber := operationPath(word); statusOf(err) == http.StatusNotFound && notNumber == nil {
 		return in.controlOperation(word, "release")
 	}
 	return err
 }
 
-func (in *invocation) changeHold(method, name string) error {
-	return in.call(method, "holds/"+url.PathEscape(name), nil, func(answer jsonx.Object) {
+func (in *invocation) changeHold(method, name, query string) error {
+	return in.call(method, "holds/"+url.PathEscape(name)+query, nil, func(answer jsonx.Object) {
 		holds := answer.Strings("holds")
 		if printLine("held by: %s", cmp.Or(strings.Join(holds, ", "), "nobody")); len(holds) > 0 && answer.Bool("installing") {
 			printLine("An install has already begun, and goes on.")

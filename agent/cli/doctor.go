@@ -214,7 +214,8 @@ func (in *invocation) checkSocket(ctx context.Context) []finding {
 	status, err := in.client().Call(ctx, http.MethodGet, "status", nil)
 	switch {
 	case err == nil:
-		return append([]finding{{check, checkOK, "version " + status.String("version") + " answers on " + path, ""}}, checkLinks(status)...)
+		answers := finding{check, checkOK, "version " + status.String("version") + " answers on " + path, ""}
+		return slices.Concat([]finding{answers}, checkLinks(status), checkHolds(status))
 	case errors.Is(err, control.ErrDenied):
 		return []finding{{check, checkWarning, err.Error(), asTheService}}
 	case !errors.Is(err, control.ErrNotRunning):
@@ -224,6 +225,18 @@ func (in *invocation) checkSocket(ctx context.Context) []finding {
 		return []finding{{check, checkFailed, err.Error(), "set socket to another path"}}
 	}
 	return []finding{{check, checkOK, "the service is not running, and will make " + path, ""}}
+}
+
+// checkHolds warns of a hold whose application may have crashed.
+func checkHolds(status jsonx.Object) (findings []finding) {
+	for h := range status.Objects("holdDetails") {
+		f := finding{"hold " + h.String("name"), checkOK, "it holds updates back " + describeHold(h), ""}
+		if h.Bool("old") {
+			f.status, f.remedy = checkWarning, `if it is no longer needed, end it with "sm-agent release `+h.String("name")+`"; hold-limit ends such holds by itself`
+		}
+		findings = append(findings, f)
+	}
+	return findings
 }
 
 // checkLinks tells how the running service is connected.

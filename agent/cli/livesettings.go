@@ -55,7 +55,7 @@ func (l *liveSettings) Change(change settings.Change) (restart bool, err error) 
 }
 
 func needsRestart(key string) bool {
-	const live = " log-level mode wait-limit on-interrupt resume-limit plugin-timeout restart-timeout install download partial "
+	const live = " log-level mode wait-limit hold-limit on-interrupt resume-limit plugin-timeout restart-timeout install download partial "
 	family, _, _ := strings.Cut(key, "-")
 	return !strings.Contains(live, " "+key+" ") && !strings.Contains(live, " "+family+" ")
 }

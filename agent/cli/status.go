@@ -57,6 +57,9 @@ func showStatus(s jsonx.Object) {
 	if holds := s.Strings("holds"); len(holds) > 0 {
 		printLine("held by: %s", strings.Join(holds, ", "))
 	}
+	for h := range s.Objects("holdDetails") {
+		printLine("hold %s: %s", h.String("name"), describeHold(h))
+	}
 	idle := true
 	for op := range s.Objects("operations") {
 		idle = false
@@ -65,6 +68,13 @@ func showStatus(s jsonx.Object) {
 	if idle {
 		printLine("No operation is in progress.")
 	}
+}
+
+func describeHold(h jsonx.Object) string {
+	if h.Has("until") {
+		return "since " + h.String("since") + ", until " + h.String("until")
+	}
+	return "since " + h.String("since") + ", with no time limit"
 }
 
 func showOperation(o jsonx.Object) {

@@ -49,7 +49,9 @@ type Settings struct {
 	InstallWindow proto.Timetable
 	InstallZone   *time.Location
 	WaitLimit     time.Duration
-	ClockFile     string
+	// HoldLimit is 0 if a hold stands until it is released.
+	HoldLimit time.Duration
+	ClockFile string
 	// Resume is on-interrupt = resume.
 	Resume      bool
 	ResumeLimit int
@@ -236,6 +238,7 @@ func (s *Settings) table() []setting {
 		{"install-window", "always", timetable(&s.InstallWindow), "when installs may begin, such as Mon-Fri 22:00-06:00; Sun 00:00-24:00"},
 		{"install-zone", "UTC", timeZone(&s.InstallZone), "its time zone: UTC, local, or a name such as Europe/Berlin"},
 		{"wait-limit", "720h", duration(&s.WaitLimit, time.Second, proto.MaxTTL), "how long an update may wait, unless it says"},
+		{"hold-limit", "0s", duration(&s.HoldLimit, 0, proto.MaxTTL), "how long a hold stands, unless it says; 0 is no limit"},
 		{"clock-file", "", path(&s.ClockFile), "the clock counts as set only once this file exists"},
 		{"on-interrupt", "fail", either(&s.Resume, "fail", "resume"), "fail or resume an update that was interrupted"},
 		{"resume-limit", "3", count(&s.ResumeLimit), "how often one update is resumed"},

@@ -39,7 +39,7 @@ func (s *Server) status(w *response, _ *request) error {
 		out.OptBool("trial", s.OnTrial)
 		s.writeFirstEvent(out)
 		out.Int("lastEvent", last)
-		out.Strings("holds", status.Holds)
+		writeHolds(out, status)
 		out.BeginArray("links")
 		for _, link := range links {
 			out.BeginObject("")
@@ -95,17 +95,40 @@ func (s *Server) count(state agent.State) (n int64) {
 	return n
 }
 
+func writeHolds(out *jsonx.Writer, status agent.Status) {
+	if out.Strings("holds", status.Holds); len(status.Holds) == 0 {
+		return
+	}
+	out.BeginArray("holdDetails")
+	for _, h := range status.HoldDetails {
+		out.BeginObject("")
+		out.String("name", h.Name)
+		if out.String("since", h.Since.UTC().Format(time.RFC3339)); !h.Until.IsZero() {
+			out.String("until", h.Until.UTC().Format(time.RFC3339))
+		}
+		out.OptBool("old", h.Old(status.Time))
+		out.EndObject()
+	}
+	out.EndArray()
+}
+
 // hold checks for a running install after it has placed the hold, since none can begin after that.
 func (s *Server) hold(w *response, r *request) error {
-	change := s.Engine.Hold
-	if r.Method == http.MethodDelete {
-		change = s.Engine.Unhold
+	ttl, err := r.intParam("ttl", 0)
+	switch {
+	case err != nil:
+	case r.query.Has("ttl") && (ttl == 0 || ttl > int64(proto.MaxTTL/time.Second)):
+		err = refuse(http.StatusBadRequest, "ttl: must be from 1 second to the limit of 10 years")
+	case r.Method == http.MethodDelete:
+		err = s.Engine.Unhold(r.name)
+	default:
+		err = s.Engine.HoldFor(r.name, time.Duration(ttl)*time.Second)
 	}
-	if err := change(r.name); err != nil {
+	if err != nil {
 		return err
 	}
 	return w.writeObject(func(out *jsonx.Writer) {
-		out.Strings("holds", s.Engine.Status().Holds)
+		writeHolds(out, s.Engine.Status())
 		out.Bool("installing", s.OnTrial || s.count(agent.Installing) > 0)
 	})
 }

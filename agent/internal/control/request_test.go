@@ -14,6 +14,8 @@ import (
 	"sync"
 	"testing"
 
+	"sm-agent/agent"
+
 	"sm-agent/proto"
 )
 
@@ -21,7 +23,7 @@ import (
 // sending side. It returns the response's status and body.
 func send(t *testing.T, request string) (int, string) {
 	t.Helper()
-	s := &Server{largeBody: make(chan struct{}, 1)}
+	s := &Server{routes: routesOf(agent.New(agent.Config{})), largeBody: make(chan struct{}, 1)}
 	var err error
 	if s.socket, err = listen(t.TempDir()+"/s", ""); err != nil {
 		t.Fatal(err)

@@ -21,7 +21,8 @@ type route struct {
 	handle func(*Server, *response, *request) error
 }
 
-func (s *Server) routes() []route {
+// routesOf has a call for each kind of operation that the engine knows.
+func routesOf(engine *agent.Engine) []route {
 	const get, post = http.MethodGet, http.MethodPost
 	routes := []route{
 		{get, "status", "", false, (*Server).status},
@@ -35,7 +36,7 @@ func (s *Server) routes() []route {
 		{post, "operations/N/download/resume", "", false, operationHandler((*agent.Engine).Download)},
 		{post, "operations/N/download/cancel", "", false, operationHandler((*agent.Engine).Cancel)},
 		{post, "download/size", "", true, (*Server).size},
-		{http.MethodPut, "holds/*", "", false, (*Server).hold},
+		{http.MethodPut, "holds/*", "ttl", false, (*Server).hold},
 		{http.MethodDelete, "holds/*", "", false, (*Server).hold},
 		{post, "check", "", false, (*Server).check},
 		{post, "flush", "timeout", true, (*Server).flush},
@@ -45,9 +46,9 @@ func (s *Server) routes() []route {
 		{get, "settings/*", "", false, (*Server).setting},
 		{get, "events", "follow after", false, (*Server).events},
 	}
-	for _, kind := range s.Engine.Kinds() {
+	for _, kind := range engine.Kinds() {
 		if kind != proto.KindList {
-			slow := !s.Engine.Changes(&proto.Operation{Kind: kind})
+			slow := !engine.Changes(&proto.Operation{Kind: kind})
 			routes = append(routes, route{post, string(kind), "wait follow", slow, (*Server).submit})
 		}
 	}
@@ -80,7 +81,7 @@ func (r *request) pattern() string {
 func (s *Server) route(w *response, r *request) error {
 	pattern := r.pattern()
 	var allowed []string
-	for _, route := range s.routes() {
+	for _, route := range s.routes {
 		if route.path == pattern && route.method == r.Method {
 			return s.call(route, w, r)
 		} else if route.path == pattern {

@@ -56,6 +56,7 @@ func (e WrongChange) Error() string { return e.Err.Error() }
 type Server struct {
 	Config
 	port    *agent.Port
+	routes  []route
 	socket  *socket
 	results results
 	// These semaphores limit the clients that wait, and the large bodies in memory.
@@ -66,7 +67,7 @@ type Server struct {
 func New(cfg Config) *Server {
 	return &Server{
 		Config: cfg, port: cfg.Engine.Port(FrontName), results: results{dir: cfg.Settings.StateDir},
-		waiting: make(chan struct{}, maxWaiting), largeBody: make(chan struct{}, 1),
+		routes: routesOf(cfg.Engine), waiting: make(chan struct{}, maxWaiting), largeBody: make(chan struct{}, 1),
 	}
 }
 

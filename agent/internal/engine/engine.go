@@ -62,6 +62,8 @@ type Policy struct {
 	Zone      *time.Location
 	// WaitLimit is how long an operation may wait, unless it says.
 	WaitLimit time.Duration
+	// HoldLimit is how long a hold stands, unless it says. With 0 it stands until it is released.
+	HoldLimit time.Duration
 	// Resumes is how often an interrupted update goes on. With 0 it fails.
 	Resumes int
 }
@@ -80,7 +82,7 @@ type Engine struct {
 	policy Policy
 	ports  []*Port
 	log    *requestlog.Log
-	holds  []string
+	holds  []hold
 	// holdsErr says that the disk may have other holds, since their last write failed.
 	holdsErr error
 	// queue has the jobs that have no result yet, in the order of their turns.

@@ -49,7 +49,8 @@ func (e *Engine) scheduleLocked() {
 	}
 	var next time.Duration
 	if e.running != nil { // before that, and on trial, requests are only recorded
-		next = e.reviewLocked()
+		holds, jobs := e.reviewHoldsLocked(), e.reviewLocked()
+		next = min(cmp.Or(holds, jobs), cmp.Or(jobs, holds))
 		for j := e.nextLocked(); j != nil; j = e.nextLocked() {
 			e.giveTurnLocked(j)
 		}

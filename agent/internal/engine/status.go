@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"slices"
+	"time"
 
 	"sm-agent/proto"
 )
@@ -27,7 +28,10 @@ type Status struct {
 	// Operations are in the order of their turns, and then the unsent ones.
 	Operations []OperationStatus
 	Holds      []string
-	Manual     bool
+	// HoldDetails has the times of Holds, by the clock that has given Time.
+	HoldDetails []Hold
+	Time        time.Time
+	Manual      bool
 }
 
 // OperationStatus is one operation at one moment.
@@ -50,7 +54,8 @@ type OperationStatus struct {
 func (e *Engine) Status() Status {
 	e.mu.Lock()
 	defer e.mu.Unlock()
-	status := Status{Holds: slices.Clone(e.holds), Manual: e.policy.Manual}
+	status := Status{Holds: e.holdNamesLocked(), HoldDetails: e.holdDetailsLocked(), Manual: e.policy.Manual}
+	status.Time, _ = e.cfg.Clock()
 	var ended []*job
 	for _, p := range e.ports {
 		for j := range p.pendingLocked {

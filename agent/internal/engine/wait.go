@@ -11,13 +11,9 @@ import (
 	"sm-agent/proto"
 )
 
-const (
-	// lookAgain is how often the clock is read while a job waits. No timer can
-	// be trusted for longer, since the clock may step.
-	lookAgain = 10 * time.Second
-	// clockStep is the least change of the clock that is worth a write.
-	clockStep = time.Minute
-)
+// lookAgain is how often the clock is read while a job waits. No timer can
+// be trusted for longer, since the clock may step.
+const lookAgain = 10 * time.Second
 
 // ForRelease is the WaitsFor of an operation that needs Engine.Release.
 const ForRelease = "the controller to release it"
@@ -81,7 +77,7 @@ func (e *Engine) obstacleLocked(j *job) obstacle {
 	case toDownload:
 		return obstacle{}
 	case len(e.holds) > 0:
-		return obstacle{cause: held, holds: strings.Join(e.holds, ", ")}
+		return obstacle{cause: held, holds: strings.Join(e.holdNamesLocked(), ", ")}
 	case (e.policy.Manual && !j.Local || j.schedule.Trigger) && !j.MayInstall:
 		return obstacle{cause: notReleased}
 	}
@@ -141,8 +137,13 @@ func (e *Engine) reviewLocked() (next time.Duration) {
 		if o.cause == noObstacle && (j.state == queued || j.age.dated) {
 			continue
 		}
+		if j.age.redate(e.cfg.Clock, &j.Received) {
+			if err := e.saveControlLocked(j); err != nil {
+				logx.Warnf("operation %d: %v", j.Number, err)
+			}
+		}
 		ttl := cmp.Or(j.schedule.TTL, e.policy.WaitLimit)
-		left := ttl - e.ageLocked(j)
+		left := ttl - time.Since(j.age.since)
 		if left <= 0 {
 			_ = e.cancelLocked(j, fmt.Sprintf("Expired after %v of waiting for %s", ttl, cmp.Or(o.String(), "its turn"))) // it is tried again with the result
 			continue
@@ -160,34 +161,4 @@ func (e *Engine) reviewLocked() (next time.Duration) {
 		next = min(cmp.Or(next, lookAgain), left)
 	}
 	return next
-}
-
-// age says how long a job has been there.
-type age struct {
-	// since is for its monotonic reading.
-	since time.Time
-	// dated says that since has been reconciled with Control.Received, which needs a clock that is set.
-	dated bool
-}
-
-// ageLocked counts on the monotonic clock while the agent runs, so a step of the wall clock
-// expires nothing. The stored date is only for the next run, and is moved along with each step.
-func (e *Engine) ageLocked(j *job) time.Duration {
-	now, set := e.cfg.Clock()
-	if !set {
-		return time.Since(j.age.since)
-	}
-	now = now.Round(0)
-	stored := time.Unix(j.Received, 0)
-	if age := min(now.Sub(stored), 2*proto.MaxTTL); !j.age.dated && j.Received != 0 && age > time.Since(j.age.since) {
-		j.age.since = time.Now().Add(-age)
-	}
-	j.age.dated = true
-	if date := now.Add(-time.Since(j.age.since)); date.Sub(stored).Abs() > clockStep {
-		j.Received = date.Unix()
-		if err := e.saveControlLocked(j); err != nil {
-			logx.Warnf("operation %d: %v", j.Number, err)
-		}
-	}
-	return time.Since(j.age.since)
 }
