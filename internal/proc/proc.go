@@ -8,8 +8,6 @@ import (
 	"fmt"
 	"io"
 	"os"
-	"slices"
-	"strings"
 	"syscall"
 )
 
@@ -67,15 +65,6 @@ func ExitCode(err error) int {
 		return exit.Code
 	}
 	return -1
-}
-
-// Environ is the agent's environment without what is meant for the agent alone:
-// the service manager's channel, and its settings, which include passwords.
-func Environ() []string {
-	return slices.DeleteFunc(os.Environ(), func(entry string) bool {
-		name, _, _ := strings.Cut(entry, "=")
-		return name == "NOTIFY_SOCKET" || strings.HasPrefix(name, "WATCHDOG_") || strings.HasPrefix(name, "SM_AGENT_")
-	})
 }
 
 // Run runs c to its end. When ctx ends first, the program's process group is
