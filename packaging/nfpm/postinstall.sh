@@ -29,8 +29,12 @@ if [ -d /run/systemd/system ]; then
 	systemctl daemon-reload
 	if [ "$first" = yes ]; then
 		systemctl --no-block start sm-agent.service
-	elif systemctl --quiet is-active sm-agent.service; then
-		systemctl --no-block reload sm-agent.service
+		# A removal has left it enabled, and may not have stopped it yet.
+		if systemctl --quiet is-enabled sm-agent-mapper.service; then systemctl --no-block restart sm-agent-mapper.service; fi
+	else
+		for unit in sm-agent.service sm-agent-mapper.service; do
+			if systemctl --quiet is-active "$unit"; then systemctl --no-block reload "$unit"; fi
+		done
 	fi
 elif [ -x /etc/init.d/sm-agent ]; then
 	if [ "$first" = yes ]; then /etc/init.d/sm-agent start; else /etc/init.d/sm-agent reload; fi

@@ -14,7 +14,8 @@ fi
 [ -z "$root" ] || exit 0
 # Without waiting: the agent may itself be waiting for this removal.
 if [ -d /run/systemd/system ]; then
-	systemctl --no-block stop sm-agent.service
+	# The mapper stays enabled, so that a reinstall brings the link to the cloud back.
+	systemctl --no-block stop sm-agent.service sm-agent-mapper.service
 elif [ -x /etc/init.d/sm-agent ]; then
 	/etc/init.d/sm-agent stop </dev/null >/dev/null 2>&1 &
 	sleep 1

@@ -47,7 +47,7 @@ func (c *container) boot() {
 	nspawn := c.nspawn
 	c.t.Cleanup(func() {
 		if c.t.Failed() && nspawn.Running() {
-			c.t.Logf("the journal:\n%s", c.try("journalctl --no-pager -n 80 -u sm-agent").Output())
+			c.t.Logf("the journal:\n%s", c.try("journalctl --no-pager -n 80 -u 'sm-agent*'").Output())
 		}
 		nspawn.Signal(syscall.SIGTERM) // which shuts the container down
 		nspawn.Wait()

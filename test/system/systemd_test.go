@@ -25,6 +25,7 @@ const (
 type device struct {
 	*container
 	*rig.Client
+	broker   *rig.Broker
 	signer   *rig.Signer
 	dir, url string
 	requests int
@@ -97,22 +98,27 @@ func (d *device) wantConfigured(name string) {
 	rig.Until(d.t, "dpkg to finish "+name, func() bool { return d.sh("dpkg-query -Wf '${Status}' "+name) == "install ok installed" })
 }
 
-// The steps share one container, and each leaves it fit for the next.
-func TestUnderSystemd(t *testing.T) {
+// unbootedDevice has the agent's package at /srv/agent.deb, and has not installed it.
+func unbootedDevice(t *testing.T) *device {
 	broker := rig.NewBroker(t)
 	broker.Start()
 	d := &device{container: newContainer(t), Client: rig.NewClient(t, broker.Addr, rig.AgentTopics...), signer: rig.NewSigner(t), dir: rig.Dir(t)}
 	server := httptest.NewServer(http.FileServer(http.Dir(d.dir)))
-	defer server.Close()
-	d.url = server.URL
+	t.Cleanup(server.Close)
+	d.url, d.broker = server.URL, broker
+	rig.Must(t, "cp", deb(t, rig.Binary(t), rig.Version), d.root+"/srv/agent.deb")
+	d.write(dropIns+"test.conf", fmt.Sprintf("[Service]\nWatchdogSec=%v\nRestartSec=0.1\nEnvironment=SM_AGENT_BROKER=%s\n", watchdog.Seconds(), broker.URL()))
+	d.write("/etc/sm-agent/keys", rig.ReadFile(t, d.signer.PublicKeyFile))
+	return d
+}
 
+// The steps share one container, and each leaves it fit for the next.
+func TestUnderSystemd(t *testing.T) {
+	d := unbootedDevice(t)
 	rig.Check(t, debtest.WriteRepository(d.root+"/srv/repository",
 		debtest.Package{Name: "hello", Version: "1", Depends: "libgreet", Files: map[string]string{"usr/share/hello": "one"},
 			Scripts: map[string]string{"postinst": "useradd --system greeter; chown greeter /usr/share/hello; chmod u+s /usr/share/hello"}},
 		debtest.Package{Name: "libgreet", Version: "1"}, gated("long"), gated("hung"), gated("stopped")))
-	rig.Must(t, "cp", deb(t, rig.Binary(t), rig.Version), d.root+"/srv/agent.deb")
-	d.write(dropIns+"test.conf", fmt.Sprintf("[Service]\nWatchdogSec=%v\nRestartSec=0.1\nEnvironment=SM_AGENT_BROKER=%s\n", watchdog.Seconds(), broker.URL()))
-	d.write("/etc/sm-agent/keys", rig.ReadFile(t, d.signer.PublicKeyFile))
 	d.boot()
 
 	for _, step := range []struct {
@@ -235,7 +241,7 @@ func lockedDown(d *device) {
 	app, err := debtest.TarGz(map[string]string{"hello": "an application"})
 	rig.Check(d.t, err)
 	d.write("/srv/app.tar.gz", string(app))
-	d.write("/srv/activate", "#!/bin/sh\n! touch /etc/escaped\n")
+	d.write("/srv/activate", "#!/bin/sh\ntouch \"${HOME:?}/cache\" && ! touch /etc/escaped\n")
 	d.sh("chmod +x /srv/activate; echo 'archive-activate = /srv/activate' >>/etc/sm-agent/sm-agent.conf")
 	d.sh("cp /usr/share/sm-agent/archive-only.conf " + dropIns + "; systemctl daemon-reload; systemctl restart sm-agent")
 	d.final(d.send(d.publish("archive", "app=1", d.root+"/srv/app.tar.gz")), "successful", "archive: app=1")

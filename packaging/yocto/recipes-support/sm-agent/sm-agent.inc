@@ -115,6 +115,10 @@ esac
 
 pkg_postinst:${PN}() {
 #!/bin/sh
+if [ -z "$D" ] && systemctl --quiet is-active sm-agent-mapper.service 2>/dev/null; then
+	systemctl daemon-reload
+	systemctl --no-block reload sm-agent-mapper.service
+fi
 if [ -z "$D" ] && systemctl --quiet is-active sm-agent.service 2>/dev/null; then
 	systemctl daemon-reload
 	systemctl --no-block reload sm-agent.service
