@@ -128,6 +128,9 @@ func readFile(m jsonx.Object) File {
 		Signature: strings.TrimSpace(m.String("signature")),
 	}
 	if file.URL != "" {
+		if file.Signature == "" {
+			file.Signature = SignatureInURL(file.URL)
+		}
 		auth := m.Object("auth")
 		file.Bearer, file.Username, file.Password = auth.String("bearer"), auth.String("username"), auth.String("password")
 		file.Size = m.Int("size")

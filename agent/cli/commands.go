@@ -40,7 +40,7 @@ func (in *invocation) commands() []command {
 			minWords: 1, maxWords: math.MaxInt, run: (*invocation).install,
 			options: []option{
 				typ, {"url", "URL", "download the module from here"}, {"file", "PATH", "install this file"},
-				{"sha256", "HEX", "the file's checksum"}, critical, detach,
+				{"sha256", "HEX", "the file's checksum"}, {"signature", "URL|PATH", "its minisign signature"}, critical, detach,
 			},
 		},
 		{

@@ -30,7 +30,7 @@ func (in *invocation) remove() error {
 func (in *invocation) install() error {
 	op := in.updateOfWords(proto.Install)
 	location, file, sum := in.options["url"], in.options["file"], strings.ToLower(in.options["sha256"])
-	if location+file+sum == "" {
+	if location+file+sum+in.options["signature"] == "" {
 		return in.perform(op)
 	}
 	if len(in.words) > 1 || (location == "") == (file == "") {
@@ -46,7 +46,11 @@ func (in *invocation) install() error {
 		}
 		location = (&url.URL{Scheme: "file", Path: path}).String()
 	}
-	op.Groups[0].Modules[0].File = &proto.File{URL: location, SHA256: sum}
+	signature, err := in.signatureOf(location)
+	if err != nil {
+		return err
+	}
+	op.Groups[0].Modules[0].File = &proto.File{URL: location, SHA256: sum, Signature: signature}
 	return in.perform(op)
 }
 

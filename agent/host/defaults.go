@@ -35,10 +35,12 @@ func (Default) Dial(ctx context.Context, _ Service, address string) (net.Conn, e
 	return dialer.DialContext(ctx, "tcp", address)
 }
 
-// TLS reads the files at each call, so a renewed certificate needs no restart.
+// TLS reads the files at each call, so a renewed certificate or a new CA needs no restart.
 func (Default) TLS(service Service, files settings.TLS) (*tls.Config, error) {
 	config := &tls.Config{MinVersion: tls.VersionTLS12}
-	if files.CA != "" {
+	if files.CA == "" {
+		config.RootCAs = systemRoots.load()
+	} else {
 		pem, err := os.ReadFile(files.CA)
 		if err != nil {
 			return nil, fmt.Errorf("%s-ca: %w", service, err)

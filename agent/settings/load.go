@@ -85,6 +85,11 @@ func Load(from Sources) (*Settings, error) {
 			_ = s.setIfAbsent(table, normalKey(name[len(envPrefix):]), sourcedValue{value, name, FromVariable})
 		}
 	}
+	return s, s.load(table)
+}
+
+// load adds the file and the saved values to the flags and the variables.
+func (s *Settings) load(table []setting) error {
 	err := s.readFile(table)
 	if s.readErr = errors.Join(s.flagErr, err); errors.Is(err, fs.ErrNotExist) {
 		s.flagErr = s.readErr
@@ -93,7 +98,7 @@ func Load(from Sources) (*Settings, error) {
 	if s.readSaved() {
 		err = s.resolve(table)
 	}
-	return s, err
+	return err
 }
 
 // FlagFaults is the part of Load's error that comes from the command line, and not from the file.

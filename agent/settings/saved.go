@@ -41,7 +41,9 @@ func Fixed(key string) bool {
 // secretDestinations pairs each secret with a setting that decides where it is sent.
 var secretDestinations = [...][2]string{
 	{"broker-password", "broker"},
+	{"broker-password", "broker-proxy"},
 	{"c8y-password", "c8y"},
+	{"c8y-password", "c8y-proxy"},
 	{"c8y-password", "c8y-http"},
 	{"c8y-password", "download-proxy"},
 	{"download-password", "download-host"},

@@ -123,6 +123,8 @@ type Broker struct {
 	Password  string
 	TLS       TLS
 	KeepAlive time.Duration
+	// Proxy is a URL, "none", or empty for the usual variables.
+	Proxy string
 }
 
 // C8y says how to reach Cumulocity.
@@ -192,6 +194,7 @@ func (s *Settings) table() []setting {
 		{"broker-cert", "", path(&s.Broker.TLS.Cert), "PEM file of the client certificate"},
 		{"broker-key", "", path(&s.Broker.TLS.Key), "PEM file of its key"},
 		{"broker-keepalive", "60s", duration(&s.Broker.KeepAlive, time.Second, 18*time.Hour), "MQTT keep-alive"},
+		{"broker-proxy", "", proxyURL(&s.Broker.Proxy), "http://HOST:PORT or none; without it, a tls:// broker follows https_proxy"},
 		{"dialects", "tedge", choices(&s.Dialects, "tedge", "te", "draft"), "protocols on the local broker: any of tedge, te, draft"},
 		{"service-name", "tedge-agent", topicLevel(&s.ServiceName), "the agent's name in health topics"},
 		{"on-busy", "ignore", either(&s.QueueWhenBusy, "ignore", "queue"), "ignore or queue an update on tedge/commands that comes during another"},
@@ -208,6 +211,7 @@ func (s *Settings) table() []setting {
 		{"c8y-username", "", verbatim(&s.C8y.Tenant.Username), "TENANT/USER, in place of a certificate"},
 		{"c8y-password", "", verbatim(&s.C8y.Tenant.Password), "its password"},
 		{"c8y-keepalive", "60s", duration(&s.C8y.Tenant.KeepAlive, time.Second, 18*time.Hour), "MQTT keep-alive at the tenant"},
+		{"c8y-proxy", "", proxyURL(&s.C8y.Tenant.Proxy), "http://HOST:PORT or none, in place of https_proxy, for MQTT to the tenant"},
 		{"c8y-http", "", origin(&s.C8y.HTTP), "https://HOST of the tenant's files, if not the host of c8y"},
 		{"c8y-operations-dir", "/etc/tedge/operations/c8y", path(&s.C8y.OperationsDir), "a file here for each operation that other software supports"},
 		{"c8y-operations", "", words(&s.C8y.Operations), "more such operations"},

@@ -72,7 +72,7 @@ func (r *Request) readModules(fields []string, width int) {
 			m.Version, typ = m.Version[:cut], m.Version[cut+2:]
 		}
 		if url := strings.TrimSpace(fields[width-2]); url != "" && m.Action != proto.Remove {
-			m.File = &proto.File{URL: url}
+			m.File = &proto.File{URL: url, Signature: proto.SignatureInURL(url)}
 		}
 		typ = cmp.Or(typ, proto.DefaultType)
 		i := slices.IndexFunc(*groups, func(g proto.Group) bool { return g.Type == typ })

@@ -172,7 +172,8 @@ func TestDownloadThroughAProxy(t *testing.T) {
 	d.Agent.Stop()
 	d.Agent.Set("download-proxy", "http://u:hunter2@"+proxy.Host)
 	start(d)
-	wantFailure(t, d.Download(4, local.URL, nil), "407", "proxy")
+	wantFailure(t, d.Download(4, "http://files.test/a", nil), "407", "proxy")
+	wantHandedOver(t, d.Download(6, local.URL+"/b", nil), plugin, "direct")
 	wantFailure(t, d.Download(5, "https://files.test/a", nil), "407", proxy.Host)
 	wantSecretsKept(t, d, "hunter2", "dTpodW50ZXIy")
 }

@@ -118,7 +118,7 @@ func (f *fetch) signatureURL() (*url.URL, error) {
 		return nil, nil
 	}
 	u := *f.url
-	u.Path, u.RawPath = u.Path+signatureSuffix, u.EscapedPath()+signatureSuffix
+	u.Path, u.RawPath = u.Path+signatureSuffix, web.RawPath(&u)+signatureSuffix
 	return &u, nil
 }
 
@@ -128,7 +128,9 @@ func (f *fetch) fetchSignature(ctx context.Context, u *url.URL) (*minisign.Signa
 		return nil, err
 	}
 	defer response.Body.Close()
-	if response.StatusCode != http.StatusOK {
+	if response.StatusCode/100 == 4 && f.file.Signature == "" {
+		return nil, fmt.Errorf("%w; if it is not at the file's URL plus .minisig, end that URL in #signature=ITS-URL", f.statusError(response))
+	} else if response.StatusCode != http.StatusOK {
 		return nil, f.statusError(response)
 	}
 	content, _, err := decode(response, signatureSuffix)

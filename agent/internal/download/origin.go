@@ -4,12 +4,14 @@ import (
 	"cmp"
 	"context"
 	"fmt"
+	"maps"
 	"net/http"
 	"net/url"
 	"strings"
 
 	"sm-agent/agent/host"
 	"sm-agent/agent/internal/web"
+	"sm-agent/agent/settings"
 	"sm-agent/proto"
 )
 
@@ -29,20 +31,38 @@ func (o origin) isLocal() bool { return o.url.Scheme == "file" }
 
 // send sends a request with the current settings.
 func (o origin) send(ctx context.Context, r web.Request) (*http.Response, error) {
-	s := o.current()
+	s := o.reread()
 	client := web.Client{
 		Connection: o.host.Connection, Service: host.Download, TLS: s.TLS, Proxy: s.Proxy, StallLimit: s.IdleTimeout,
-		UserAgent: "sm-agent/" + o.host.Version, Credentials: o.credentials,
+		UserAgent:       "sm-agent/" + o.host.Version,
+		Credentials:     o.credentials,
 		ShowCertificate: func(u *url.URL) bool { return s.Host == "" || isHost(s.Host, u) },
 	}
-	if r.URL.User != nil && web.SameOrigin(r.URL, o.url) && o.moduleCredentials() != "" {
-		r.Header = r.Header.Clone()
-		if r.Header == nil {
-			r.Header = http.Header{}
-		}
+	header := http.Header{"Accept": {accept(r.URL)}}
+	maps.Copy(header, r.Header)
+	if r.Header = header; r.URL.User != nil && web.SameOrigin(r.URL, o.url) && o.moduleCredentials() != "" {
 		r.Header.Set("Authorization", o.moduleCredentials()) // otherwise the URL's credentials would be used
 	}
 	return client.Do(ctx, r)
+}
+
+// accept returns the Accept header. GitHub's API sends a release asset only to a client that accepts nothing else,
+// and JSON about it to any other. Elsewhere that could bring a 406.
+func accept(u *url.URL) string {
+	if strings.Contains(u.Path, "/releases/assets/") {
+		return "application/octet-stream"
+	}
+	return "application/octet-stream, */*;q=0.8"
+}
+
+// reread returns the current settings, with the proxy and the credentials that are now on disk.
+func (d *Downloader) reread() settings.Download {
+	s := d.current()
+	if now := d.host.Settings.Reread(); now != nil {
+		s.Proxy, s.Host = now.Download.Proxy, now.Download.Host
+		s.Username, s.Password, s.Token = now.Download.Username, now.Download.Password, now.Download.Token
+	}
+	return s
 }
 
 // credentials returns the Authorization header for u, which may be a mirror, the
@@ -51,7 +71,7 @@ func (o origin) credentials(ctx context.Context, u *url.URL, refused bool) (stri
 	if given := cmp.Or(o.moduleCredentials(), web.URLCredentials(o.url)); given != "" && web.SameOrigin(u, o.url) {
 		return given, nil
 	}
-	s := o.current()
+	s := o.reread()
 	if set := authorization(s.Token, s.Username, s.Password); set != "" && isHost(s.Host, u) {
 		return set, nil
 	}

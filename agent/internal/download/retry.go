@@ -50,7 +50,7 @@ func temporary(u *url.URL, err error) error {
 
 // mirrors returns the URLs to try for u: at least one, or an error.
 func (d *Downloader) mirrors(ctx context.Context, u *url.URL) ([]*url.URL, error) {
-	locations, err := d.host.Discovery.Endpoints(ctx, host.Download, u.String())
+	locations, err := d.host.Discovery.Endpoints(ctx, host.Download, web.Text(u))
 	if err == nil && len(locations) == 0 {
 		err = errors.New("there is none")
 	}

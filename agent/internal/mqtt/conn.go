@@ -13,6 +13,7 @@ import (
 )
 
 const (
+	packetConnAck = 2
 	packetPublish = 3
 	packetSubAck  = 9
 	flagDuplicate = 0x08
@@ -43,6 +44,9 @@ type conn struct {
 	backlog bool   // until the subscriptions are confirmed
 	// onMessage, if set, is called for each message before any later packet is read.
 	onMessage func(topic []byte, size int)
+	// onRefusal, if set, is called for a serverRefusal before paho learns of it.
+	onRefusal func(error)
+	connected bool // whether the first CONNACK has come
 
 	// writing keeps packets from mixing, because paho pings from another goroutine.
 	writing sync.Mutex
@@ -86,6 +90,11 @@ func (c *conn) nextPacket() error {
 	}
 	if length > maxPacket || first>>4 != packetPublish && length > 1024 {
 		return errMalformed
+	}
+	if first>>4 == packetConnAck {
+		if err := c.checkConnAck(length); err != nil {
+			return err
+		}
 	}
 	if first>>4 != packetPublish {
 		c.backlog = c.backlog && first>>4 != packetSubAck

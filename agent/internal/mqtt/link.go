@@ -6,11 +6,8 @@ package mqtt
 
 import (
 	"context"
-	"crypto/tls"
 	"errors"
 	"fmt"
-	"net"
-	"net/url"
 	"time"
 
 	"sm-agent/agent/host"
@@ -39,6 +36,10 @@ type Link struct {
 	Will *Outgoing
 	// Filters are subscribed to at QoS 1, at each connect.
 	Filters []string
+	// OptionalFilters are like Filters, but the broker may refuse them.
+	OptionalFilters []string
+	// BeforeSubscribe, if set, may publish on each new connection before it subscribes.
+	BeforeSubscribe func(context.Context, *Session) error
 	// EchoTopics are topics that the link both publishes and subscribes to, to detect dropped messages; see Session.Publish.
 	EchoTopics []string
 	// MaxPayload is the most that Handle is given. The default is the limit of a request.
@@ -127,57 +128,46 @@ func (l *Link) Check(ctx context.Context) error {
 	return err
 }
 
-func (l *Link) connect(ctx context.Context, attempt int) (*Session, error) {
-	ctx, cancel := context.WithTimeout(ctx, connectTimeout)
-	defer cancel()
+// Reach opens a connection, with its tunnel and TLS, and closes it. It is for a server at which a second login would end the first.
+func (l *Link) Reach(ctx context.Context) error {
+	endpoint, err := l.endpoint(ctx, 0)
+	if err != nil {
+		return err
+	}
+	raw, err := l.dial(ctx, endpoint, l.Broker)
+	if err != nil {
+		return fmt.Errorf("cannot connect to %s: %w", endpoint, err)
+	}
+	raw.Close()
+	return nil
+}
+
+func (l *Link) endpoint(ctx context.Context, attempt int) (string, error) {
 	endpoints, err := l.Host.Discovery.Endpoints(ctx, l.Service, l.Broker.URL)
 	if err == nil && len(endpoints) == 0 {
 		err = errors.New("there is none")
 	}
 	if err != nil {
-		return nil, fmt.Errorf("cannot find the %s: %w", l.Service, err)
+		return "", fmt.Errorf("cannot find the %s: %w", l.Service, err)
 	}
-	endpoint := endpoints[attempt%len(endpoints)]
-	raw, err := l.dial(ctx, endpoint)
+	return endpoints[attempt%len(endpoints)], nil
+}
+
+func (l *Link) connect(ctx context.Context, attempt int) (*Session, error) {
+	ctx, cancel := context.WithTimeout(ctx, connectTimeout)
+	defer cancel()
+	endpoint, err := l.endpoint(ctx, attempt)
+	if err != nil {
+		return nil, err
+	}
+	broker := l.currentBroker()
+	raw, err := l.dial(ctx, endpoint, broker)
 	var session *Session
 	if err == nil {
-		session, err = l.open(ctx, endpoint, raw)
+		session, err = l.open(ctx, endpoint, broker, raw)
 	}
 	if err != nil {
 		return nil, fmt.Errorf("cannot connect to %s: %w", endpoint, err)
 	}
 	return session, nil
-}
-
-// dial opens the connection. paho's own dialer would send even loopback through ALL_PROXY.
-func (l *Link) dial(ctx context.Context, endpoint string) (net.Conn, error) {
-	u, err := url.Parse(endpoint)
-	if err != nil {
-		return nil, err
-	}
-	if u.Scheme == "tcp" {
-		return l.Host.Connection.Dial(ctx, l.Service, u.Host)
-	}
-	config, err := l.Host.Connection.TLS(l.Service, l.Broker.TLS)
-	if err != nil {
-		return nil, err
-	}
-	if config.ServerName == "" {
-		config.ServerName = u.Hostname()
-	}
-	raw, err := l.Host.Connection.Dial(ctx, l.Service, u.Host)
-	if err != nil {
-		return nil, err
-	}
-	secure := tls.Client(raw, config)
-	if err := secure.HandshakeContext(ctx); err != nil {
-		raw.Close()
-		return nil, err
-	}
-	return secure, nil
-}
-
-func isLocal(endpoint string) bool {
-	u, err := url.Parse(endpoint)
-	return err == nil && (u.Hostname() == "localhost" || net.ParseIP(u.Hostname()).IsLoopback())
 }

@@ -91,7 +91,7 @@ func (s *Session) Publish(ctx context.Context, m Outgoing) error {
 	s.awaited.Store(expected)
 	began := time.Now()
 	if err := s.send(ctx, m, size); err != nil {
-		if size > smallPayload && time.Since(began) < disconnectWindow {
+		if size > smallPayload && !errors.Is(err, serverUnavailable) && time.Since(began) < disconnectWindow {
 			l.disconnects.add(key, time.Now())
 		} else {
 			delete(l.disconnects, key)

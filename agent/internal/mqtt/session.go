@@ -15,6 +15,7 @@ import (
 
 	paho "github.com/eclipse/paho.mqtt.golang"
 
+	"sm-agent/agent/settings"
 	"sm-agent/internal/logx"
 	"sm-agent/proto"
 )
@@ -38,20 +39,21 @@ type Session struct {
 	received   atomic.Uint32          // how many messages have come
 }
 
-func (l *Link) open(ctx context.Context, endpoint string, raw net.Conn) (*Session, error) {
+func (l *Link) open(ctx context.Context, endpoint string, broker settings.Broker, raw net.Conn) (*Session, error) {
 	s := &Session{
 		link: l, endpoint: endpoint, inbox: newInbox(), handled: make(chan struct{}),
 		conn: newConn(raw, cmp.Or(l.MaxPayload, proto.MaxRequestBytes)),
 	}
 	s.conn.backlog, s.conn.onMessage = true, s.noteEcho
 	s.alive, s.end = context.WithCancelCause(context.Background())
+	s.conn.onRefusal = s.end
 	options := paho.NewClientOptions().
 		AddBroker(endpoint).
 		SetCustomOpenConnectionFn(func(*url.URL, paho.ClientOptions) (net.Conn, error) { return s.conn, nil }).
 		SetProtocolVersion(4). // otherwise paho retries a refused password with MQTT 3.1
 		SetClientID(l.Broker.ClientID).
-		SetUsername(l.Broker.Username).
-		SetPassword(l.Broker.Password).
+		SetUsername(broker.Username).
+		SetPassword(broker.Password).
 		SetCleanSession(l.CleanSession).
 		SetKeepAlive(l.Broker.KeepAlive).
 		SetPingTimeout(max(l.Broker.KeepAlive/2, 5*time.Second)).
@@ -74,6 +76,11 @@ func (l *Link) open(ctx context.Context, endpoint string, raw net.Conn) (*Sessio
 		if s.resumed.Store(token.(*paho.ConnectToken).SessionPresent()); l.SessionLost != nil && !s.resumed.Load() {
 			l.SessionLost()
 		}
+		if l.BeforeSubscribe != nil {
+			err = l.BeforeSubscribe(ctx, s)
+		}
+	}
+	if err == nil {
 		err = s.subscribe(ctx)
 	}
 	if err != nil {
@@ -91,7 +98,7 @@ func (s *Session) subscribe(ctx context.Context) error {
 			filters[topic] = 0
 		}
 	}
-	for _, filter := range s.link.Filters {
+	for _, filter := range slices.Concat(s.link.Filters, s.link.OptionalFilters) {
 		filters[filter] = 1
 	}
 	if len(filters) == 0 {
@@ -118,6 +125,9 @@ func (s *Session) await(ctx context.Context, token paho.Token) error {
 	}
 	select {
 	case <-token.Done():
+		if token.Error() != nil && isServerRefusal(context.Cause(s.alive)) {
+			return context.Cause(s.alive)
+		}
 		return token.Error()
 	default:
 		return cmp.Or(context.Cause(s.alive), context.Cause(ctx))

@@ -9,6 +9,9 @@
 //	client.go     redirects and credentials
 //	exchange.go   one request to one URL, and the pool of connections
 //	dial.go       new connections: TLS and proxy tunnels
+//	proxy.go      which proxy a URL takes
+//	tunnel.go     connections through a proxy for other protocols
+//	url.go        paths that are sent as they were written
 //	watchdog.go   the stall limit
 package web
 
@@ -123,6 +126,9 @@ func (c *call) checkRedirect(next *http.Request, via []*http.Request) error {
 	if len(via) > maxRedirects {
 		return &Error{Host: first.URL.Host, Err: fmt.Errorf("more than %d redirects", maxRedirects)}
 	}
+	if target, err := redirectTarget(previous.URL, next.Response.Header.Get("Location")); err == nil {
+		next.URL = target
+	}
 	if previous.URL.Scheme == "https" && next.URL.Scheme == "http" {
 		if !c.verified {
 			return &Error{Host: previous.URL.Host, Err: fmt.Errorf("it redirects from https to plain http at %s", next.URL.Host)}
@@ -184,7 +190,7 @@ func (c *call) RoundTrip(request *http.Request) (*http.Response, error) {
 // send adds the headers that every request has, and sends the request.
 func (c *call) send(original *http.Request, authorization string) (*http.Response, error) {
 	request := original.Clone(original.Context())
-	request.URL.User, request.URL.RawQuery = nil, strings.ReplaceAll(request.URL.RawQuery, " ", "%20")
+	request.URL.User = nil
 	if authorization != "" {
 		request.Header.Set("Authorization", authorization)
 	}

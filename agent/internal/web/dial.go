@@ -27,7 +27,7 @@ func (x *exchange) dial(address string) (net.Conn, error) {
 		return nil, connectionError(x.name(), err)
 	}
 	defer context.AfterFunc(x.ctx, func() { tcp.Close() })()
-	conn, err := x.setUp(&watchedConn{Conn: tcp}, address)
+	conn, err := x.setUp(&watchedConn{Conn: tcp, bare: x.bare}, address)
 	if err != nil {
 		tcp.Close()
 	}
@@ -56,7 +56,7 @@ func (x *exchange) setUp(conn net.Conn, address string) (_ net.Conn, err error) 
 			return nil, err
 		}
 	}
-	if x.target.Scheme == "https" {
+	if x.target.Scheme == "https" && !x.bare {
 		show := x.client.ShowCertificate
 		return x.handshake(conn, address, show == nil || show(x.target))
 	}
@@ -93,7 +93,7 @@ func (x *exchange) openTunnel(conn net.Conn, address string) error {
 	if err := request.Write(conn); err != nil {
 		return connectionError(x.name(), err)
 	}
-	// Nothing follows the response until the client starts TLS, so the buffer loses no bytes.
+	// Nothing follows the response until the client sends, so the buffer loses no bytes.
 	headers := &io.LimitedReader{R: conn, N: maxHeaderBytes}
 	for reader := bufio.NewReader(headers); ; {
 		response, err := http.ReadResponse(reader, request) //nolint:bodyclose // the body is the tunnel

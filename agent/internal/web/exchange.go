@@ -76,10 +76,11 @@ func newTransport(keepAlive bool) *http.Transport {
 // roundTrip sends a request to its URL. A server or a router may drop a kept
 // connection unnoticed, so a request that gets no response on one is repeated on a new one.
 func (c *Client) roundTrip(request *http.Request, hold time.Duration) (*http.Response, error) {
-	proxy, err := proxyFor(c.Proxy, request.URL, os.Getenv)
+	proxy, err := c.proxyFor(request.URL, os.Getenv)
 	if err != nil {
 		return nil, &Error{Host: request.URL.Host, Err: err}
 	}
+	keepSpelling(request.URL, proxy != nil && request.URL.Scheme == "http")
 	start := time.Now()
 	x := &exchange{client: c, target: request.URL, proxy: proxy, hold: hold}
 	response, err := x.run(request)
@@ -96,6 +97,8 @@ type exchange struct {
 	client        *Client
 	target, proxy *url.URL // proxy may be nil
 	hold          time.Duration
+	// bare means that only the tunnel is wanted, with no TLS or HTTP inside.
+	bare bool
 
 	// ctx ends with the caller's context, when the watchdog fires, or when the exchange is closed.
 	ctx      context.Context

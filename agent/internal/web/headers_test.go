@@ -74,7 +74,7 @@ func TestProxyFor(t *testing.T) {
 		}
 		target, _ := url.Parse(c.target)
 		got := ""
-		if proxy, err := proxyFor(c.setting, target, func(name string) string { return variables[name] }); err != nil {
+		if proxy, err := (&Client{Proxy: c.setting}).proxyFor(target, func(name string) string { return variables[name] }); err != nil {
 			got = err.Error()
 		} else if proxy != nil {
 			got = proxy.String()

@@ -7,16 +7,22 @@ import (
 	"net/netip"
 	"net/url"
 	"strings"
+
+	"sm-agent/agent/host"
 )
 
 // proxyFor returns the proxy for target, or nil. Its error does not quote the
 // value, which may hold a password.
-func proxyFor(setting string, target *url.URL, getenv func(string) string) (*url.URL, error) {
+func (c *Client) proxyFor(target *url.URL, getenv func(string) string) (*url.URL, error) {
 	variable := func(name string) string {
 		return strings.TrimSpace(cmp.Or(getenv(name), getenv(strings.ToUpper(name))))
 	}
-	source, value := "the proxy setting", setting
-	if setting == "" && !IsLoopback(target.Hostname()) && !exempt(variable("no_proxy"), target) {
+	// Files come from any host, so their proxy has exceptions. The other settings are for one server each.
+	source, value, exceptions := "the proxy setting", c.Proxy, variable("no_proxy")
+	local := IsLoopback(target.Hostname()) && !strings.Contains(exceptions, "<-loopback>")
+	if (value == "" || c.Service == host.Download) && (local || exempt(exceptions, target)) {
+		return nil, nil
+	} else if value == "" {
 		if source = target.Scheme + "_proxy"; variable(source) == "" {
 			source = "all_proxy"
 		}

@@ -116,6 +116,7 @@ func (w *watchdog) traffic() (received int64, readErr error) {
 type watchedConn struct {
 	net.Conn
 	watchdog atomic.Pointer[watchdog]
+	bare     bool // see exchange
 }
 
 func (c *watchedConn) Read(p []byte) (int, error) {
@@ -126,9 +127,12 @@ func (c *watchedConn) Read(p []byte) (int, error) {
 
 // Write reports no error, and leaves that to the next Read. A server that refuses
 // a request early closes the connection, and its response says more than the failed write.
+// That holds only for HTTP.
 func (c *watchedConn) Write(p []byte) (int, error) {
-	if _, err := c.Conn.Write(p); err == nil {
+	if n, err := c.Conn.Write(p); err == nil {
 		c.watchdog.Load().noteWrite()
+	} else if c.bare {
+		return n, err
 	}
 	return len(p), nil
 }
