@@ -84,7 +84,7 @@ soak:
 
 # The engine on a disk in memory: see docs/testing.md.
 simulate:
-	go test -count=1 -timeout 0 -v ./agent/internal/simulation $(if $(TRACE),-run TestSimulation -trace) -seed $(SEED) -operations $(or $(OPERATIONS),1000000)
+	go test -count=1 -timeout 0 -v ./agent/internal/simulation $(if $(TRACE),-run TestSimulation -history) -seed $(SEED) -operations $(or $(OPERATIONS),1000000)
 
 fuzz:
 	scripts/fuzz.sh "$(ONLY)"

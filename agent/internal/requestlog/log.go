@@ -54,45 +54,53 @@ type Log struct {
 // holds, and each is updated with what the log has on its request since.
 func Open(store *fsstate.Store, stored []*Entry) *Log {
 	l := &Log{store: store, path: filepath.Join(store.Dir("requests"), "log"), sessions: map[string]int64{}}
-	type result struct {
-		number int64
-		digest string
-	}
-	var unlogged []result // delivered by the first release, or just before a crash
-	for number, digest := range store.Recent() {
-		unlogged = append(unlogged, result{number, digest})
-	}
 	l.readHeader()
+	stored = append(l.unloggedResults(), stored...)
 	logged := make([]bool, len(stored))
 	for e := range l.read(anyLine) {
 		l.sessions[e.Front] = max(l.sessions[e.Front], e.Session)
-		unlogged = slices.DeleteFunc(unlogged, func(r result) bool { return r == result{e.Number, e.Digest} && e.Status != "" })
 		for i, s := range stored {
 			if s.ID == e.ID && s.Front == e.Front && (s.Number <= e.Number || s.Digest == "") { // a repeat has a later number, and no digest
 				s.Packet, s.Session, s.Withdrawn, logged[i] = e.Packet, e.Session, e.Withdrawn, true
 			}
 		}
 	}
-	// If the log has none of a full set of results, the first release may have dropped others.
-	if len(unlogged) >= fsstate.MaxRecent && !l.partial && slices.ContainsFunc(unlogged, func(r result) bool { return r.digest != NoDigest }) {
-		l.partial, l.size = true, 0
-	}
-	for _, r := range unlogged {
-		if r.digest == NoDigest {
-			continue
-		}
-		if record := store.RecallNumber(r.number); record != nil {
-			e := EntryOf(record)
-			e.Status = record.Result.Status
-			l.remember(e)
-		}
-	}
 	for i, s := range stored {
-		if l.sessions[s.Front] = max(l.sessions[s.Front], s.Session); !logged[i] {
+		if l.sessions[s.Front] = max(l.sessions[s.Front], s.Session); !logged[i] || s.Status != "" {
 			l.remember(*s)
 		}
 	}
 	return l
+}
+
+// unloggedResults returns the recent results that the file lacks. The first release
+// has delivered them, or their lines could not be written before the agent ended.
+func (l *Log) unloggedResults() (entries []*Entry) {
+	type result struct {
+		number int64
+		digest string
+	}
+	var unlogged []result
+	for number, digest := range l.store.Recent() {
+		unlogged = append(unlogged, result{number, digest})
+	}
+	for e := range l.read(anyLine) {
+		unlogged = slices.DeleteFunc(unlogged, func(r result) bool { return r == result{e.Number, e.Digest} && e.Status != "" })
+	}
+	for _, r := range unlogged {
+		if r.digest == NoDigest {
+			continue
+		} else if record := l.store.RecallNumber(r.number); record != nil {
+			e := EntryOf(record)
+			e.Status = record.Result.Status
+			entries = append(entries, &e)
+		}
+	}
+	// If the log has none of a full set of results, the first release may have dropped others.
+	if len(unlogged) >= fsstate.MaxRecent && len(entries) > 0 && !l.partial {
+		l.partial, l.size = true, 0
+	}
+	return entries
 }
 
 // NoDigest names a result in recent/ that is only ever asked for by its number.

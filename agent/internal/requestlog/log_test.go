@@ -79,6 +79,22 @@ func TestLogTakesInWhatTheFirstReleaseDelivered(t *testing.T) {
 	}
 }
 
+func TestResultWhoseLineWasLostKeepsWhatTheLogKnew(t *testing.T) {
+	disk := disktest.New()
+	store, want := openStore(disk), delivered(1)
+	want.Withdrawn = true
+	pending := want
+	pending.Status = ""
+	Open(store, nil).Write(pending)
+	r := &fsstate.Record{
+		Front: want.Front, Phase: fsstate.Done, Digest: want.Digest,
+		Operation: proto.Operation{Kind: proto.KindRestart, ID: want.ID}, Result: proto.Result{Status: want.Status},
+	}
+	must(t, store.Save(r))
+	must(t, store.Retire(r.Number, want.Digest, nil))
+	wantEntries(t, Open(openStore(disk), nil), pending, want)
+}
+
 func TestWriteThatFailsIsMadeUpFor(t *testing.T) {
 	disk := disktest.New()
 	l := Open(openStore(disk), nil)

@@ -17,7 +17,7 @@ import (
 var (
 	operations = flag.Int("operations", 10_000, "how many requests to simulate")
 	firstSeed  = flag.Uint64("seed", 1, "the seed of the first history")
-	trace      = flag.Bool("trace", false, "run only that history, and print all of it")
+	trace      = flag.Bool("history", false, "run only that history, and print all of it")
 )
 
 func TestMain(m *testing.M) {
