@@ -1,7 +1,8 @@
 // Package c8y is the front for Cumulocity, and the mapper that runs it without an engine.
 //
 //	c8y.go        the link, and the messages that it receives
-//	pending.go    which of the cloud's operations is next
+//	identified.go which operation is next, where they come with ids
+//	pending.go    the same, where they have none
 //	connection.go what is sent on a connection, and in which order
 //	status.go     statuses, and how each reaches the right operation
 //	declare.go    supported operations, types and the software list
@@ -37,6 +38,8 @@ const (
 	topicErrors   = "s/e"
 	topicAskToken = "s/uat"
 	topicToken    = "s/dat"
+
+	topicNotifications = "devicecontrol/notifications"
 )
 
 // worker runs the operations: the engine, or another agent.
@@ -60,8 +63,8 @@ type front struct {
 	changed <-chan struct{}
 	wake    mqtt.Signal // raised when a field under mu has changed
 
-	mu      sync.Mutex // guards the fields below, which the link's handler shares
-	pending pending
+	mu sync.Mutex // guards the fields below, which the link's handler shares
+	queues
 	bridges []bridge
 	// epoch counts the reconnects, and the times that the bridge has gone up or down.
 	epoch       int
@@ -69,6 +72,7 @@ type front struct {
 
 	// Only the connection's goroutine uses the rest.
 	declared [2]string // the last 114 and 143
+	listForm string    // "116" or "140", once a list has been sent since the device was declared
 	listing  proto.ID  // the list operation that is in progress
 	outdated bool      // whether the cloud needs a new list
 	progress
@@ -119,7 +123,7 @@ func newFront(h *host.Host, clientSuffix string) (*front, *mqtt.Link, error) {
 		for _, topic := range bridgeTopics(s.C8y.BridgeTopics) {
 			f.bridges, link.Filters = append(f.bridges, bridge{topic: topic}), append(link.Filters, topic)
 		}
-	} else if link.Broker.Username == "" {
+	} else if link.BeforeSubscribe = f.register; link.Broker.Username == "" {
 		link.Broker.TLS.Cert, link.Broker.TLS.Key = certFiles(s)
 		if certified, err := commonName(link.Broker.TLS.Cert); err == nil && certified != id {
 			logx.Warnf("%s: the certificate is for %q and c8y-device-id is %q; Cumulocity will refuse that", name, certified, id)
@@ -129,7 +133,10 @@ func newFront(h *host.Host, clientSuffix string) (*front, *mqtt.Link, error) {
 	if s.C8y.Bridge || link.Broker.Username == "" {
 		link.Filters = append(link.Filters, f.prefix+topicToken)
 	}
-	f.tokens.init(&s.C8y, f.prefix)
+	if s.C8y.OperationIDs {
+		link.OptionalFilters = []string{f.prefix + topicNotifications}
+	}
+	f.tokens.init(s, f.prefix)
 	f.loadProgress(h.Store)
 	return f, link, nil
 }
@@ -149,16 +156,20 @@ func (f *front) handle(m mqtt.Message) {
 	case m.Topic == f.prefix+topicToken:
 		f.tokens.receive(message)
 	case m.Topic == f.prefix+topicErrors && strings.HasPrefix(message, "41,100,"): // the device already exists
+	case m.Topic == f.prefix+topicErrors && strings.HasPrefix(message, "40,504,"):
+		logx.Errorf("%s: the cloud refuses 504; if it is too old for that, set c8y-operation-ids = no: %s", name, text.Cut(message, 200))
 	case m.Topic == f.prefix+topicErrors:
 		logx.Warnf("%s: the cloud reports an error: %s", name, text.Cut(message, 200))
-	case m.Topic != f.prefix+topicDown:
+	case m.Topic != f.prefix+topicDown && m.Topic != f.prefix+topicNotifications:
 		f.handleBridgeStatus(m.Topic, message)
 	case m.TooLarge:
 		logx.Errorf("%s: a message is ignored: %v", name, proto.ErrTooLarge)
 	case m.Retained:
 		logx.Warnf("%s: a retained message on %s is ignored, since the cloud retains none", name, m.Topic)
-	default:
+	case m.Topic == f.prefix+topicDown:
 		f.handleOperations(message)
+	default:
+		f.handleNotifications(m.Payload)
 	}
 }
 

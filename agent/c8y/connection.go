@@ -30,6 +30,14 @@ type connection struct {
 	woken <-chan struct{}
 }
 
+// register creates the device. It comes before the subscriptions, since one that is made for no device gets no operations.
+func (f *front) register(ctx context.Context, s *mqtt.Session) error {
+	if f.declared[0] != "" {
+		return nil
+	}
+	return s.Publish(ctx, mqtt.Outgoing{Topic: topicUp, Body: mqtt.Text(smartrest.Line("100", f.deviceID, "sm-agent"))})
+}
+
 func (f *front) serve(ctx context.Context, s *mqtt.Session) error {
 	c := &connection{front: f, ctx: ctx, session: s, woken: f.host.Woken()}
 	f.tokens.session.Store(s)
@@ -38,14 +46,9 @@ func (f *front) serve(ctx context.Context, s *mqtt.Session) error {
 	f.locked(func() {
 		f.epoch++
 		for _, id := range pendingIDs {
-			f.pending.take(digestIn(id))
+			f.resume(id, f.settings.OperationIDs)
 		}
 	})
-	if !f.settings.Bridge && f.declared[0] == "" {
-		if err := c.send(smartrest.Line("100", f.deviceID, "sm-agent")); err != nil {
-			return err
-		}
-	}
 	for ctx.Err() == nil {
 		if err := c.runOnce(); err != nil && !errors.Is(err, errWake) {
 			return err
@@ -94,7 +97,7 @@ func (c *connection) initialize() error {
 	if err != nil {
 		return err
 	}
-	c.declared = [2]string{}
+	c.declared, c.listForm = [2]string{}, ""
 	if err := c.declare(); err != nil {
 		return err
 	}
@@ -117,7 +120,7 @@ func (c *connection) advance() (wait time.Duration, err error) {
 	var vanished []proto.Kind
 	c.locked(func() {
 		if !c.mustAsk {
-			start, c.mustAsk, wait = c.pending.next(time.Now())
+			start, c.mustAsk, wait = c.next(time.Now())
 		}
 		vanished, c.pending.vanished = c.pending.vanished, nil
 	})
@@ -128,24 +131,28 @@ func (c *connection) advance() (wait time.Duration, err error) {
 		c.mustAsk = false
 		return quietTime, c.ask()
 	} else if start != nil {
-		c.start(start)
+		err = c.start(start)
 	}
-	return wait, nil
+	return wait, err
 }
 
 func (c *connection) ask() error {
-	c.locked(func() { c.pending.ask(time.Now()) })
+	c.locked(func() { c.queues.ask(time.Now()) })
 	return c.send(smartrest.GetPending)
 }
 
-func (c *connection) start(op *cloudOperation) {
+func (c *connection) start(op *cloudOperation) error {
 	op.Operation.ID = newID(op.digest)
 	if digestIn(c.unmatched) == op.digest && time.Since(c.unmatchedAt) < maxAge {
 		op.Operation.ID = c.unmatched // the worker knows it, and only repeats the result
 		c.executing, c.tried = "", "" // it has had no 501 after all
+		c.locked(func() { c.pending.take(op.digest) })
+	} else if op.ID != "" {
+		return c.startIdentified(op)
 	}
 	c.oldestID, c.oldestAt, c.unmatched = op.Operation.ID, time.Now(), ""
 	c.submit(agent.Request{Operation: op.Operation, Invalid: op.Invalid})
+	return nil
 }
 
 func (c *connection) submit(r agent.Request) {

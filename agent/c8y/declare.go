@@ -17,9 +17,7 @@ import (
 func (c *connection) declare() error {
 	types, manages := c.types()
 	messages := [2]string{lineWithinLimit("114", c.operations(manages))}
-	if len(types) > 0 && c.settings.List != "116" { // that setting is for a tenant that knows no types
-		messages[1] = lineWithinLimit("143", types)
-	}
+	messages[1] = c.typesLine(types)
 	for i, message := range messages {
 		if message != "" && message != c.declared[i] {
 			if err := c.send(message); err != nil {
@@ -29,6 +27,24 @@ func (c *connection) declare() error {
 		}
 	}
 	return nil
+}
+
+// typesLine returns the 143, or "" for none. A tenant offers a device that has declared types no software without a type.
+// So by default they are declared only beside a list in 140, which needs them. An empty 143 removes those that were declared before.
+func (c *connection) typesLine(types []string) string {
+	choice, form := c.settings.Types, c.settings.List
+	if form == "auto" {
+		form = c.listForm
+	}
+	switch {
+	case choice == "auto" && (form == "" || c.settings.List == "116"): // that setting is also for a tenant that knows no 143
+		return ""
+	case choice == "no", choice == "auto" && form == "116":
+		return "143"
+	case len(types) == 0:
+		return ""
+	}
+	return lineWithinLimit("143", types)
 }
 
 // operations returns the supported operations. It includes those of other software, because 114 replaces them all.
@@ -54,7 +70,7 @@ func (c *connection) operations(manages bool) []string {
 func lineWithinLimit(template string, names []string) string {
 	line := template
 	for i, n := range names {
-		longer := line + "," + smartrest.Line(n)
+		longer := line + "," + smartrest.Name(n)
 		if len(longer) > smartrest.MaxPayload {
 			logx.Errorf("%s: %s has no room for its last %d names", name, template, len(names)-i)
 			break
@@ -73,7 +89,7 @@ func (c *connection) reportList(r *agent.Report) error {
 	}
 	_, err := c.sendList(r.Result.List)
 	if err == nil {
-		err = c.declare() // a mapper learns the types from the list
+		err = c.declare() // the types depend on the list
 	}
 	if err == nil {
 		c.listing = ""
@@ -98,9 +114,9 @@ func (c *connection) sendList(list *proto.List) (listErr, err error) {
 		whole, listErr = smartrest.WholeList(list)
 	}
 	if _, tooLong := errors.AsType[*smartrest.TooLongError](listErr); c.settings.List == "140" || tooLong && c.settings.List == "auto" {
-		listErr = smartrest.SplitList(list, send)
+		c.listForm, listErr = "140", smartrest.SplitList(list, send)
 	} else if listErr == nil {
-		listErr = send(whole)
+		c.listForm, listErr = "116", send(whole)
 	}
 	if err != nil {
 		return nil, err

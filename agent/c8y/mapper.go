@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"net/url"
+	"slices"
 	"strings"
 	"sync"
 
@@ -13,8 +14,12 @@ import (
 	"sm-agent/fsstate"
 	"sm-agent/internal/jsonx"
 	"sm-agent/internal/logx"
+	"sm-agent/internal/text"
 	"sm-agent/proto"
 )
+
+// The mapper keeps maxRecent results in memory, each with as much of its reason as the cloud gets.
+const maxRecent, maxKeptReason = 64, 500
 
 // Commands returns the commands cert and mapper.
 func Commands() []host.Command {
@@ -42,8 +47,8 @@ type mapper struct {
 	announced, toAnnounce bool
 	list                  *agent.Report // has no status until it is answered
 	types                 []string
-	// last is the latest result. It is sent again if the cloud still lists the operation.
-	last agent.Report
+	// recent has the latest results, since a mapper has no request log. One is sent again if the cloud still lists its operation.
+	recent []agent.Report
 	peer
 }
 
@@ -111,8 +116,8 @@ func (m *mapper) Submit(r agent.Request) (int64, error) {
 	}
 	m.update(func() {
 		m.current, m.announced = &fsstate.Record{Front: name, Phase: fsstate.Queued, Operation: op}, false
-		if op.ID == m.last.Operation.ID {
-			m.finishLocked(m.last.Result)
+		if i := slices.IndexFunc(m.recent, func(r agent.Report) bool { return r.Operation.ID == op.ID }); i >= 0 {
+			m.finishLocked(m.recent[i].Result)
 		} else if rejection != nil {
 			m.finishLocked(proto.Failure(rejection.Error()))
 		} else if err := m.store.Save(m.current); err != nil {
@@ -140,8 +145,8 @@ func (m *mapper) addCredentials(op *proto.Operation) error {
 		authorization, err := m.front.tokens.credentials(context.Background(), u, false)
 		if bearer, ok := strings.CutPrefix(authorization, "Bearer "); ok {
 			file.Bearer = bearer
-		} else if tenant := m.front.settings.Tenant; authorization != "" {
-			file.Username, file.Password = tenant.Username, tenant.Password
+		} else if authorization != "" {
+			file.Username, file.Password = m.front.tokens.password()
 		} else if err != nil {
 			return err
 		}
@@ -225,7 +230,8 @@ func (m *mapper) deliveredLocked(r *agent.Report) {
 	case r.Result.Status == proto.Executing:
 		m.toAnnounce = false
 	default:
-		m.last = agent.Report{Operation: r.Operation, Result: proto.Result{Status: r.Result.Status, Reason: r.Result.Reason}}
+		result := proto.Result{Status: r.Result.Status, Reason: text.Cut(r.Result.Reason, maxKeptReason)}
+		m.recent = append(m.recent[max(len(m.recent)+1-maxRecent, 0):], agent.Report{Operation: r.Operation, Result: result})
 		m.current.Close()
 		if m.current = nil; m.store.Retire(r.Number, "", nil) != nil {
 			logx.Warnf("mapper: the result of %v may be sent again after a restart", &r.Operation)

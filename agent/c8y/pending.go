@@ -24,7 +24,7 @@ const (
 	repeatWindow = 5 * time.Minute
 )
 
-// pending mirrors the cloud's queue. An operation has no id, so two equal messages may be one operation or two. The front does not guess:
+// pending mirrors the cloud's queue on s/ds. An operation has no id, so two equal messages may be one operation or two. The front does not guess:
 // it drops the repeat, and asks the cloud again when no operation is running. All that the cloud then lists is new.
 type pending struct {
 	queue []*cloudOperation
@@ -93,6 +93,13 @@ func (p *pending) add(r *smartrest.Request, now time.Time) {
 	}
 	maybeRepeat := slices.ContainsFunc(p.ended, func(t cloudOperation) bool { return t.digest == digest && now.Sub(t.at) < maxAge })
 	p.queue = append(p.queue, &cloudOperation{Request: r, digest: digest, at: now, maybeRepeat: maybeRepeat})
+}
+
+// recentlyTaken reports whether an operation with that digest is running, or has ended so lately that it may still be received.
+func (p *pending) recentlyTaken(digest string, now time.Time) bool {
+	return slices.ContainsFunc(slices.Concat(p.taken, p.ended), func(t cloudOperation) bool {
+		return t.digest == digest && (t.at.IsZero() || now.Sub(t.at) < repeatWindow)
+	})
 }
 
 // ask is called as 500 is sent.

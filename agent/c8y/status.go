@@ -17,7 +17,7 @@ import (
 
 const progressNote = "c8y"
 
-// progress tracks the 501 of the running operation. The 501 must arrive exactly once: a second would start the
+// progress tracks the 501 of an operation that has no id. The 501 must arrive exactly once: a second would start the
 // next pending operation, and without one the final status matches nothing. A final status may be repeated,
 // because no other operation is executing until it has been acknowledged.
 type progress struct {
@@ -26,7 +26,7 @@ type progress struct {
 	oldestAt time.Time
 	// tried is the operation whose 501 was sent, but may not have arrived.
 	tried proto.ID
-	// executing is the operation whose 501 has arrived. It is stored.
+	// executing is the operation whose 501 or 504 has arrived. It is stored, for the first release too.
 	executing proto.ID
 	// doubled means that the 501 may also have started an identical operation. That one would take
 	// every later status, so the final status is sent twice. It is stored.
@@ -64,7 +64,7 @@ func (c *connection) report(r *agent.Report) error {
 		}
 	}
 	// The final status must not be dropped: its operation would stay executing, and take the next operation's status.
-	final := func(r *proto.Result) mqtt.Outgoing { return c.upstream(smartrest.Status(op.Kind, r)) }
+	final := func(r *proto.Result) mqtt.Outgoing { return c.upstream(status(op, r)) }
 	err := c.session.PublishResult(c.ctx, &result, final)
 	if err == nil && c.doubled {
 		err = c.session.PublishResult(c.ctx, &result, final)
@@ -72,7 +72,7 @@ func (c *connection) report(r *agent.Report) error {
 	if err != nil {
 		return err
 	}
-	c.locked(func() { c.pending.finish(digestIn(op.ID), time.Now()) })
+	c.locked(func() { c.finish(op.ID, time.Now()) })
 	c.unmatchedAt = time.Now()
 	if interrupted {
 		_, err = c.sendList(result.List)
@@ -83,13 +83,22 @@ func (c *connection) report(r *agent.Report) error {
 	return nil // the status is sent, and the next message will get the same error
 }
 
+// status names the operation by its id, if it came with one.
+func status(op *proto.Operation, r *proto.Result) string {
+	if id := cloudIDIn(op.ID); id != "" {
+		return smartrest.StatusByID(id, r)
+	}
+	return smartrest.Status(op.Kind, r)
+}
+
 // announce makes sure that the operation is executing in the cloud. first means that no earlier run of the agent can have sent its 501.
 func (c *connection) announce(op *proto.Operation, first bool) error {
 	if c.executing == op.ID {
 		return nil
 	}
 	untried := (first || c.oldestID == op.ID) && c.tried != op.ID
-	send := untried && c.oldestID == op.ID && time.Since(c.oldestAt) < maxAge
+	hasID := cloudIDIn(op.ID) != "" // a 504 may be repeated
+	send := hasID || untried && c.oldestID == op.ID && time.Since(c.oldestAt) < maxAge
 	if !send {
 		digest := digestIn(op.ID)
 		next, err := c.probe(op.Kind, digest)
@@ -102,11 +111,11 @@ func (c *connection) announce(op *proto.Operation, first bool) error {
 	}
 	if send {
 		c.tried = op.ID
-		if err := c.send(smartrest.Status(op.Kind, &proto.Result{Status: proto.Executing})); err != nil {
+		if err := c.send(status(op, &proto.Result{Status: proto.Executing})); err != nil {
 			return err
 		}
 	}
-	c.executing, c.doubled = op.ID, send && !untried
+	c.executing, c.doubled = op.ID, send && !untried && !hasID
 	note := jsonx.Marshal(func(w *jsonx.Writer) {
 		w.String("executing", string(op.ID))
 		w.OptBool("doubled", c.doubled)

@@ -4,7 +4,9 @@ import (
 	"context"
 	"encoding/base64"
 	"errors"
+	"net"
 	"net/url"
+	"slices"
 	"strings"
 	"sync/atomic"
 	"time"
@@ -28,7 +30,7 @@ const (
 
 // tokens gives the tenant's credentials to the tenant's own file host, and to no other.
 type tokens struct {
-	settings *settings.C8y
+	settings *settings.Settings
 	topic    string
 	session  atomic.Pointer[mqtt.Session]
 	last     atomic.Pointer[token]
@@ -40,7 +42,7 @@ type token struct {
 	at   time.Time
 }
 
-func (t *tokens) init(s *settings.C8y, prefix string) {
+func (t *tokens) init(s *settings.Settings, prefix string) {
 	t.settings, t.topic, t.arrived = s, prefix+topicAskToken, mqtt.NewSignal()
 }
 
@@ -53,24 +55,38 @@ func (t *tokens) receive(message string) {
 	}
 }
 
+// password returns the credentials of a connection that logs in by password, and so gets no token.
+// Behind a bridge they need c8y-http, since nothing else names the tenant.
+func (t *tokens) password() (username, password string) {
+	s := &t.settings.C8y
+	if s.Tenant.Username == "" || s.Bridge && s.HTTP == "" {
+		return "", ""
+	}
+	if now := t.settings.Reread(); now != nil && now.C8y.Tenant.Username != "" && now.C8y.Tenant.URL == s.Tenant.URL && now.C8y.HTTP == s.HTTP {
+		s = &now.C8y
+	}
+	return s.Tenant.Username, s.Tenant.Password
+}
+
 // credentials is a host.Login.
 func (t *tokens) credentials(ctx context.Context, u *url.URL, refused bool) (string, error) {
-	s := t.settings
+	s := &t.settings.C8y
+	mqttHost, httpHost := hostOf(s.Tenant.URL), hostOf(s.HTTP)
 	known := false
-	if configured, err := url.Parse(s.HTTP); s.HTTP != "" {
+	if configured, err := url.Parse(s.HTTP); strings.EqualFold(httpHost, u.Hostname()) {
 		if known = err == nil && web.SameOrigin(configured, u); !known {
 			return "", nil
 		}
-	} else if u.Scheme != "https" && !web.IsLoopback(u.Hostname()) {
+	} else if u.Scheme != "https" && (s.HTTP != "" || !web.IsLoopback(u.Hostname())) {
 		return "", nil
-	} else if tenant, err := url.Parse(s.Tenant.URL); err == nil {
-		known = strings.EqualFold(tenant.Hostname(), u.Hostname())
+	} else if known = s.HTTP == "" && strings.EqualFold(mqttHost, u.Hostname()); !known && !strings.HasPrefix(u.Path, binaries) {
+		return "", nil
 	}
 
-	switch password := !s.Bridge && s.Tenant.Username != ""; {
-	case password && known: // a connection with a password gets no token
-		return web.Basic(s.Tenant.Username, s.Tenant.Password), nil
-	case password, !known && !strings.HasPrefix(u.Path, binaries):
+	if username, password := t.password(); username != "" {
+		if id, _, hasID := strings.Cut(username, "/"); known || hasID && isAlias(u.Hostname(), id, httpHost, mqttHost) {
+			return web.Basic(username, password), nil
+		}
 		return "", nil
 	}
 	bearer, err := t.get(ctx, refused)
@@ -78,27 +94,42 @@ func (t *tokens) credentials(ctx context.Context, u *url.URL, refused bool) (str
 		return "", err
 	} else if err != nil {
 		logx.Warnf("%s: %v", name, err)
-	} else if known || issuedFor(bearer, u.Hostname()) {
+	} else if issuer, id := claimsOf(bearer); known || strings.EqualFold(issuer, u.Hostname()) || isAlias(u.Hostname(), id, issuer, httpHost, mqttHost) {
 		return "Bearer " + bearer, nil
 	}
 	return "", nil
 }
 
-// issuedFor reports whether a token's claims name a host: the tenant's own, or its
-// alias by tenant id. Another tenant in the same domain is neither.
-func issuedFor(bearer, hostname string) bool {
+func hostOf(location string) string {
+	u, err := url.Parse(location)
+	if err != nil {
+		return ""
+	}
+	return u.Hostname()
+}
+
+// isAlias reports whether a host name is the tenant's id in the domain of one of its hosts, as t100.example.com is
+// for acme.example.com. Cumulocity writes that name into the URLs of files. Another tenant in the same domain has another id.
+func isAlias(hostname, tenantID string, hosts ...string) bool {
+	label, domain, _ := strings.Cut(hostname, ".")
+	return tenantID != "" && strings.EqualFold(label, tenantID) && strings.Contains(domain, ".") && slices.ContainsFunc(hosts, func(host string) bool {
+		_, parent, _ := strings.Cut(host, ".")
+		return net.ParseIP(host) == nil && (strings.EqualFold(parent, domain) || strings.EqualFold(host, domain))
+	})
+}
+
+// claimsOf returns the host and the tenant that a token names.
+func claimsOf(bearer string) (issuer, tenantID string) {
 	parts := strings.Split(bearer, ".")
 	if len(parts) != 3 {
-		return false
+		return "", ""
 	}
 	text, _ := base64.RawURLEncoding.DecodeString(strings.TrimRight(parts[1], "=")) // Parse reports bad input
 	claims, err := jsonx.Parse(text)
 	if err != nil {
-		return false
+		return "", ""
 	}
-	issuer, id := claims.Get("iss").Text(), claims.Get("ten").Text()
-	_, domain, _ := strings.Cut(issuer, ".")
-	return strings.EqualFold(issuer, hostname) || id != "" && strings.Contains(domain, ".") && strings.EqualFold(id+"."+domain, hostname)
+	return claims.Get("iss").Text(), claims.Get("ten").Text()
 }
 
 func (t *tokens) get(ctx context.Context, renew bool) (string, error) {
@@ -110,7 +141,8 @@ func (t *tokens) get(ctx context.Context, renew bool) (string, error) {
 	if session == nil {
 		return "", errors.New("there is no connection to Cumulocity to ask for a token")
 	}
-	none := errors.New("no token came from Cumulocity; it gives one only to a device that connects with a certificate")
+	none := errors.New("no token came from Cumulocity, which gives one only for a certificate; " +
+		"if the bridge logs in by password, set c8y-http, c8y-username and c8y-password")
 	ctx, cancel := context.WithTimeoutCause(ctx, tokenWait, none)
 	defer cancel()
 	for asked := (time.Time{}); t.last.Load() == old; {

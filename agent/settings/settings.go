@@ -135,6 +135,10 @@ type C8y struct {
 	DeviceID string
 	// List is auto, 116 or 140.
 	List string
+	// Types is auto, yes or no: whether the software types are declared.
+	Types string
+	// OperationIDs is whether operations are taken with their ids, where those come.
+	OperationIDs bool
 	// HTTP is where the tenant serves files, or empty.
 	HTTP string
 	// These are for what other software on the device supports.
@@ -205,10 +209,12 @@ func (s *Settings) table() []setting {
 		{"c8y", "off", c8yLink(&s.C8y), "Cumulocity: off, bridge, or the tenant's tls://HOST:8883"},
 		{"c8y-device-id", "", word(&s.C8y.DeviceID), "the device's external id, if not its certificate's name"},
 		{"c8y-list", "auto", choice(&s.C8y.List, "auto", "116", "140"), "how the software list is sent: auto, 116 or 140"},
+		{"c8y-types", "auto", choice(&s.C8y.Types, "auto", "yes", "no"), "declare the software types, which hides software that has none: auto, yes or no"},
+		{"c8y-operation-ids", "yes", yesNo(&s.C8y.OperationIDs), "report operations by id (504 to 506); no is for a tenant that is too old"},
 		{"c8y-cert", "", path(&s.C8y.Tenant.TLS.Cert), "PEM file of the device's certificate, if not c8y/cert.pem in state-dir"},
 		{"c8y-key", "", path(&s.C8y.Tenant.TLS.Key), "PEM file of its key"},
 		{"c8y-ca", "", path(&s.C8y.Tenant.TLS.CA), "PEM file of the CAs to trust, in place of the system's"},
-		{"c8y-username", "", verbatim(&s.C8y.Tenant.Username), "TENANT/USER, in place of a certificate"},
+		{"c8y-username", "", verbatim(&s.C8y.Tenant.Username), "TENANT/USER, in place of a certificate, or the bridge's for files"},
 		{"c8y-password", "", verbatim(&s.C8y.Tenant.Password), "its password"},
 		{"c8y-keepalive", "60s", duration(&s.C8y.Tenant.KeepAlive, time.Second, 18*time.Hour), "MQTT keep-alive at the tenant"},
 		{"c8y-proxy", "", proxyURL(&s.C8y.Tenant.Proxy), "http://HOST:PORT or none, in place of https_proxy, for MQTT to the tenant"},

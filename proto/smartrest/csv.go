@@ -1,5 +1,5 @@
 // Package smartrest is the part of Cumulocity's SmartREST 2.0 that software
-// management needs: its CSV, and the static templates.
+// management needs: its CSV, the static templates, and operations as JSON.
 package smartrest
 
 import (
@@ -20,6 +20,9 @@ var errQuoting = errors.New("the quotes of its SmartREST line do not pair up")
 
 // Line returns a record, without a line break.
 func Line(fields ...string) string { return string(appendFields(nil, fields...)[1:]) }
+
+// Name returns a name as a field of a record, with whatever Cumulocity does not take left out.
+func Name(s string) string { return Line(field(s)) }
 
 // clean makes any text valid for a field. It drops control characters other than line breaks and tabs. A backslash
 // before a quote, including the closing quote, would be ambiguous, so it becomes a slash.

@@ -24,9 +24,11 @@ const maxReason = 500
 // Request is an operation from the cloud.
 type Request struct {
 	// Device is the external id of the device that it is for.
-	Device    string
-	Operation proto.Operation
-	// Typed is template 529, which has a field for the software type.
+	Device string
+	// ID and Created, a time that sorts as text, are only in a notification.
+	ID, Created string
+	Operation   proto.Operation
+	// Typed is template 529 or a notification, which have a field for the software type.
 	Typed bool
 	// Invalid says why it cannot be run.
 	Invalid error

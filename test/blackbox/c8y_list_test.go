@@ -52,7 +52,9 @@ func TestCloudListAtTheLimit(t *testing.T) {
 				op = d.Install("a=" + version)
 				op.Wait()
 				for _, payload := range d.Received()[before:] {
-					templates, longest = templates+" "+payload[:3], max(longest, len(payload))
+					if !strings.HasPrefix(payload, "143") { // it follows the status, and may not have come yet
+						templates, longest = templates+" "+payload[:3], max(longest, len(payload))
+					}
 				}
 				return op, templates[1:], longest
 			}

@@ -80,13 +80,10 @@ func executing(t *testing.T, d *tenant.Device, plugin *rig.Plugin, module string
 
 // greeting is all that a device says at start, when nothing was left unfinished.
 func greeting(d *tenant.Device, list string) []string {
-	switch {
-	case d.Broker == nil:
-		return []string{"100,external_id,sm-agent", say114, "143,pkg", list, "500"}
-	case d.Front == d.Agent:
-		return []string{say114, "143,pkg", list, "500"}
+	if d.Broker == nil {
+		return []string{"100,external_id,sm-agent", say114, list, "143", "500"}
 	}
-	return []string{say114, list, "143,pkg", "500"} // a mapper learns the types from the list
+	return []string{say114, list, "143", "500"}
 }
 
 func TestCloudFlows(t *testing.T) {
@@ -116,8 +113,6 @@ func TestCloudFlows(t *testing.T) {
 		restart := greeting(d, list)
 		if sent = append(sent, status501); d.Broker == nil {
 			sent, restart = append(sent, restart[0]), restart[1:]
-		} else if d.Front != d.Agent {
-			restart = []string{say114, "143,pkg", list, "500"}
 		}
 		sent = append(append(sent, status502+tenant.Row(failure.Reason), list), restart...)
 		want(t, "a start after an interruption", d.Received(), append(sent, status501, list+",next,::pkg,", status503))
@@ -192,6 +187,7 @@ func TestCloudTypes(t *testing.T) {
 	overEachTransport(t, func(t *testing.T, d *tenant.Device, plugin *rig.Plugin) {
 		other := d.Agent.Plugin("other", "old=1", "kept=1")
 		d.Agent.Set("default-plugin", "pkg")
+		d.Front.Set("c8y-types", "yes")
 		d.Start()
 		want(t, "types", d.Inventory().Types, []string{"other", "pkg"})
 		wantDone(t, d.Update(

@@ -53,6 +53,9 @@ const (
 	WithTap
 	// WithSmallPackets makes the broker on the device hang up on a packet of over 400 bytes.
 	WithSmallPackets
+	// WithIDs lets operations reach the agent with their ids. Otherwise a bridge does not
+	// carry them, and a direct connection has c8y-operation-ids = no.
+	WithIDs
 )
 
 // NewDevice starts the tenant and the brokers. The agent has no plugin yet, and is not started.
@@ -82,9 +85,11 @@ func NewDevice(t rig.T, transport Transport, options ...Option) *Device {
 	d.Front.Set("c8y-http", d.Files.URL)
 	d.Front.Set("c8y-operations-dir", d.Front.Dir+"/operations")
 	if transport == Direct {
-		d.connectDirectly()
+		if d.connectDirectly(); with&WithIDs == 0 {
+			d.Agent.Set("c8y-operation-ids", "no")
+		}
 	} else {
-		d.connectByBridge(with&WithSmallPackets != 0)
+		d.connectByBridge(with)
 	}
 	return d
 }
@@ -104,7 +109,7 @@ func (d *Device) connectDirectly() {
 }
 
 // connectByBridge sets mosquitto up as thin-edge.io does, but for a quicker reconnect.
-func (d *Device) connectByBridge(smallPackets bool) {
+func (d *Device) connectByBridge(with Option) {
 	config := []string{
 		rig.Persistent,
 		"connection edge_to_c8y", "address " + d.Link.addr, "bridge_cafile " + d.CA.File,
@@ -121,7 +126,10 @@ func (d *Device) connectByBridge(smallPackets bool) {
 		config = append(config, "bridge_certfile "+pair.CertFile, "bridge_keyfile "+pair.KeyFile,
 			`topic s/uat out 0 c8y/ ""`, `topic s/dat in 0 c8y/ ""`)
 	}
-	if smallPackets {
+	if with&WithIDs != 0 {
+		config = append(config, "topic "+notifications+` in 1 c8y/ ""`)
+	}
+	if with&WithSmallPackets != 0 {
 		config = slices.Insert(config, 0, "max_packet_size 400")
 	}
 	d.Register(DeviceID, "thin-edge.io")
@@ -129,6 +137,9 @@ func (d *Device) connectByBridge(smallPackets bool) {
 	d.Broker.Start()
 	rig.NewClient(d.t, d.Broker.Addr, BridgeHealth).Take("the bridge to connect", func(m rig.Message) bool { return m.Payload == "1" })
 	d.broker.WaitLog("\ts/ds (QoS 1)") // the bridge says that it is up before it subscribes
+	if with&WithIDs != 0 {
+		d.broker.WaitLog("\t" + notifications + " (QoS 1)")
+	}
 	d.Agent.Set("broker", d.Broker.URL())
 	d.Front.Set("broker", d.Broker.URL())
 	d.Front.Set("c8y", "bridge")
@@ -180,6 +191,13 @@ func (d *Device) WaitBridged() {
 		log := d.Broker.Log()
 		return strings.Count(log, "Received PUBACK from Cumulocity") == strings.Count(log, "Sending PUBLISH to Cumulocity (d0, q1")
 	})
+}
+
+// Refuse sends a CONNACK in mid-session, as the tenant does for an error. The connection stays open. It needs WithTap.
+func (d *Device) Refuse(code byte) {
+	d.t.Helper()
+	_, err := (*d.tap.device.Load()).Write([]byte{0x20, 2, 0, code})
+	rig.Check(d.t, err)
 }
 
 // SilenceAt makes the connection fall silent at a moment of the next message that

@@ -9,6 +9,8 @@ import (
 	"slices"
 	"strings"
 	"time"
+
+	"sm-agent/test/rig"
 )
 
 // tokenLife is a tenant's default. ExpireTokens cuts it short.
@@ -34,6 +36,11 @@ func (c *Tenant) HostFunc(handler http.HandlerFunc) (url string) {
 		c.host.files[path], url = handler, c.Files.URL+path
 	})
 	return url
+}
+
+// FilesAt starts another server of the same files, with a certificate for a name.
+func (c *Tenant) FilesAt(name string) *rig.Web {
+	return rig.NewSecureWeb(c.t, c.CA.Issue(name), nil, c.serveFile)
 }
 
 // Tokens returns every token that was issued.

@@ -29,8 +29,10 @@ const (
 type Operation struct {
 	tenant       *Tenant
 	device, kind string
+	number       int
 	rows         []string
-	state        State // guarded by the tenant's lock
+	state        State  // guarded by the tenant's lock
+	outcome      Status // the final status that came by id; guarded likewise
 }
 
 // State is what a user sees of an operation.
@@ -46,7 +48,7 @@ type State struct {
 func (c *Tenant) Create(device, kind string, rows ...string) *Operation {
 	op := &Operation{tenant: c, device: device, kind: kind, rows: rows, state: State{Status: Pending}}
 	c.locked(func() {
-		c.operations = append(c.operations, op)
+		op.number, c.operations = len(c.operations), append(c.operations, op)
 		op.send()
 	})
 	return op
@@ -74,6 +76,7 @@ func (op *Operation) send() {
 	for _, row := range op.rows {
 		op.tenant.send("s/ds", row)
 	}
+	op.tenant.send(notifications, op.Notification())
 }
 
 // State returns the operation as it is now.

@@ -28,6 +28,8 @@ const (
 type tap struct {
 	addr  string
 	armed atomic.Pointer[trap]
+	// device is the latest connection.
+	device atomic.Pointer[net.Conn]
 }
 
 type trap struct {
@@ -66,6 +68,7 @@ type caught struct {
 // join passes packets on until the trap springs. The connection is silent from then on.
 func (tap *tap) join(device net.Conn, target string) {
 	defer device.Close()
+	tap.device.Store(&device)
 	broker, err := net.Dial("tcp", target)
 	if err != nil {
 		return

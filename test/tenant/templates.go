@@ -36,6 +36,17 @@ func (i Inventory) Installed() (modules []string) {
 	return modules
 }
 
+// Offers reports whether the dialog for installs would show software of a type, which may be empty.
+func (i Inventory) Offers(typ string) bool { return len(i.Types) == 0 || slices.Contains(i.Types, typ) }
+
+// Shown returns the list that a user sees: that of 140 and 141 only if the device has declared its types.
+func (i Inventory) Shown() []Software {
+	if len(i.Types) > 0 {
+		return i.Advanced
+	}
+	return i.List
+}
+
 // Inventory returns the device as it is now.
 func (c *Tenant) Inventory() (inventory Inventory) {
 	c.locked(func() { inventory = c.inventory })
@@ -44,7 +55,7 @@ func (c *Tenant) Inventory() (inventory Inventory) {
 
 // Register creates the device, as is done when a bridge is set up.
 func (c *Tenant) Register(name, typ string) {
-	c.locked(func() { c.inventory.Name, c.inventory.Type = name, typ })
+	c.locked(func() { c.inventory.Name, c.inventory.Type, c.registered = name, typ, true })
 }
 
 func (c *Tenant) apply(device, payload string) {
@@ -61,6 +72,8 @@ func (c *Tenant) apply(device, payload string) {
 		switch {
 		case template == "501", template == "502", template == "503":
 			c.setStatus(device, template, values)
+		case template == "504", template == "505", template == "506":
+			c.setStatusByID(device, template, values)
 		case device != DeviceID:
 			c.refuse(Malformed, template, "Not for a child device")
 		case template == "100" && len(values) <= 2:

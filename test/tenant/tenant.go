@@ -60,6 +60,7 @@ type Tenant struct {
 	client     mqtt.Client
 	operations []*Operation
 	inventory  Inventory
+	registered bool // by Register
 	host       fileHost
 	up, down   channel
 	received   []string
@@ -135,7 +136,7 @@ func (c *Tenant) note(format string, args ...any) {
 }
 
 func (c *Tenant) receive(topic, payload string, qos byte) {
-	if topic == "s/ds" || topic == "s/dat" || topic == "s/e" {
+	if topic == "s/ds" || topic == "s/dat" || topic == "s/e" || topic == notifications {
 		return // its own
 	}
 	if size := packetSize(topic, payload, qos); size > MaxPacket {
@@ -209,6 +210,7 @@ const (
 	Stray        Rule = "a status fits no operation"
 	Overlap      Rule = "two operations of a kind are executing"
 	Unregistered Rule = "the first message does not create the device"
+	TooEarly     Rule = "a device subscribes before it exists, and would get no operations"
 	BadLogin     Rule = "a connection breaks the rules"
 	Takeover     Rule = "two connections have one id"
 )
@@ -247,6 +249,10 @@ func (c *Tenant) checkConnections(log string) {
 		case clean != "1":
 			c.breach(BadLogin, "the session is not clean")
 		}
+	}
+	firstSubscribe := strings.Index(log, "Received SUBSCRIBE from "+DeviceID)
+	if !c.registered && firstSubscribe >= 0 && !strings.Contains(log[:firstSubscribe], "Received PUBLISH from "+DeviceID) {
+		c.breach(TooEarly, "%s", DeviceID)
 	}
 	for _, m := range takenOver.FindAllStringSubmatch(log, -1) {
 		c.breach(Takeover, "%s", m[1])
