@@ -2,8 +2,6 @@ package cli
 
 import (
 	"errors"
-	"fmt"
-	"io"
 	"net/http"
 	"net/url"
 	"os"
@@ -61,30 +59,6 @@ func (in *invocation) updateOfWords(action proto.Action) proto.Operation {
 		group.Modules = append(group.Modules, proto.Module{Name: name, Version: version, Action: action})
 	}
 	return proto.Operation{Kind: proto.KindUpdate, Groups: []proto.Group{group}}
-}
-
-func (in *invocation) apply() error {
-	name, source := in.words[0], os.Stdin
-	if name != "-" {
-		var err error
-		if source, err = os.Open(name); err != nil {
-			return usageError{err}
-		}
-		defer source.Close()
-	}
-	data, err := io.ReadAll(io.LimitReader(source, proto.MaxRequestBytes+1))
-	if err != nil {
-		return usageError{err}
-	}
-	op, err := proto.ParseRequest("", data)
-	if err != nil {
-		return usageError{fmt.Errorf("%s: %w", name, err)}
-	}
-	if in.has("prune") && op.Kind != proto.KindSync {
-		return usagef("--prune is for a sync, whose file has a softwareList")
-	}
-	op.DryRun, op.Prune = op.DryRun || in.has("dry-run"), op.Prune || in.has("prune")
-	return in.perform(op)
 }
 
 // perform runs an operation, and prints its result.
