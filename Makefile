@@ -12,7 +12,7 @@ CONF := $(DESTDIR)/etc/sm-agent/sm-agent.conf
 # What the tests run, as COMMAND[:PACKAGE]. The race detector needs a C compiler.
 TEST_TOOLS := mosquitto mosquitto_pub:mosquitto-clients qemu-arm-static:qemu-user-static \
 	minisign curl gcc:build-essential flock:util-linux script:bsdutils mount \
-	bash busybox bsdtar:libarchive-tools git python3 /usr/share/zoneinfo/UTC:tzdata \
+	bash busybox bsdtar:libarchive-tools xz:xz-utils zstd bzip2 zip git python3 /usr/share/zoneinfo/UTC:tzdata \
 	pg_ctlcluster:postgresql swupdate chromium cpio openssl
 
 # Go's cache is keyed by flags. The server is built, linted and tested with the

@@ -69,6 +69,12 @@ func (in *invocation) assemble(observe func(proto.Event)) (a *assembly, err erro
 	a.restartChecker = &restartChecker{Updater: a.updater, parts: in.Parts, events: a.events}
 	a.restartChecker.binary, _ = os.Executable() // now, before an upgrade has replaced it
 	a.downloader = download.New(a.Host)
+	for _, p := range a.finder.Builtin {
+		if archives, ok := p.(*archive.Plugin); archive.Built && ok {
+			a.downloader.SetFreeSpace(archives.FreeSpace)
+			a.updater.FreeSpace = archives.FreeSpace
+		}
+	}
 	a.Engine = agent.New(agent.Config{
 		Store:    a.Store,
 		Plugins:  a.finder,

@@ -33,7 +33,7 @@ type Change map[string]*string
 // Fixed reports whether a key cannot be saved, because it names a file or a
 // command, or decides what is trusted. The suffixes also cover future keys.
 func Fixed(key string) bool {
-	const keys = " config socket socket-group package-root builtin-plugins require-signature allow-downgrade archive-activate archive-health "
+	const keys = " config socket socket-group package-root builtin-plugins require-signature allow-downgrade archive-activate archive-health archive-bundled-hooks archive-links "
 	const suffixes = " dir file ca cert key keys command "
 	return strings.Contains(keys, " "+key+" ") || strings.Contains(suffixes, " "+key[strings.LastIndexByte(key, '-')+1:]+" ")
 }

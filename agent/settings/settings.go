@@ -106,14 +106,6 @@ type SelfUpdate struct {
 	TrialTimeout, TrialSettle time.Duration
 }
 
-// Archive is for the built-in type archive, which is on if Dir is set.
-type Archive struct {
-	Dir              string
-	MaxSize          int64
-	Activate, Health []string
-	HealthTimeout    time.Duration
-}
-
 // Broker says how to reach an MQTT broker.
 type Broker struct {
 	// URL is empty for none.
@@ -280,6 +272,11 @@ func (s *Settings) table() []setting {
 		{"archive-activate", "", command(&s.Archive.Activate), "run after an application's current link has changed"},
 		{"archive-health", "", command(&s.Archive.Health), "must then succeed, or the link is switched back"},
 		{"archive-health-timeout", "30s", duration(&s.Archive.HealthTimeout, time.Millisecond, year), "how long that is tried"},
+		{"archive-hooks-dir", "", path(&s.Archive.HooksDir), "has NAME/activate and NAME/health, which replace those two for one application"},
+		{"archive-bundled-hooks", "no", applications(&s.Archive.BundledHooks), "run the hooks inside an archive: no, yes, or names of applications"},
+		{"archive-strip-top", "no", applications(&s.Archive.StripTop), "leave out an archive's only top directory: no, yes, or names of applications"},
+		{"archive-links", "any", either(&s.Archive.LinksInside, "any", "inside"), "any, or inside: refuse a link that leads out of its version"},
+		{"archive-keep-previous", "yes", yesNo(&s.Archive.KeepPrevious), "keep the previous version while there is room"},
 	}
 }
 

@@ -3,6 +3,7 @@ package tartest
 
 import (
 	"archive/tar"
+	"archive/zip"
 	"bytes"
 	"compress/gzip"
 	"fmt"
@@ -73,6 +74,25 @@ func Gzip(t testing.TB, data []byte) []byte {
 func TarGz(t testing.TB, entries ...Entry) []byte {
 	t.Helper()
 	return Gzip(t, Tar(t, entries...))
+}
+
+// Zip returns a zip archive, as one is made on Unix.
+func Zip(t testing.TB, entries ...Entry) []byte {
+	t.Helper()
+	var out bytes.Buffer
+	w := zip.NewWriter(&out)
+	for _, e := range entries {
+		header := &zip.FileHeader{Name: e.Name, Modified: e.ModTime}
+		if header.SetMode(e.FileInfo().Mode()); e.Content != "" {
+			header.Method = zip.Deflate
+		}
+		content, err := w.CreateHeader(header)
+		Must(t, err)
+		_, err = content.Write([]byte(e.Content + e.Linkname))
+		Must(t, err)
+	}
+	Must(t, w.Close())
+	return out.Bytes()
 }
 
 // Describe returns a line for each thing below dir, sorted by name:

@@ -28,9 +28,9 @@ type device struct {
 	signer *rig.Signer
 	files  sync.Map // from a URL's path to its bytes
 
-	app, agent release
-	updates    int
-	resumes    bool
+	app, kept, agent release
+	updates          int
+	resumes          bool
 }
 
 // update is a request that the broker has taken.
@@ -41,7 +41,7 @@ type update struct {
 
 // inspection is the output of inspect.sh.
 type inspection struct {
-	App, Agent              string // digests
+	App, Kept, Agent        string // digests
 	AppDir, Slots, SetAside string // names
 	// Recorded says that an update's record or result is on the disk.
 	Recorded bool

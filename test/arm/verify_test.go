@@ -30,13 +30,17 @@ func (d *device) verify(u update) (outcome string, err error) {
 	isNew := true
 	switch u.digest {
 	case found.App:
-		d.app = u.release
+		d.kept, d.app = d.app, u.release
 	case found.Agent:
 		d.agent = u.release
 	default:
 		isNew = false
 	}
 	installed := fmt.Sprintf("archive: app=%s; sm-agent: sm-agent=%s", d.app.version, d.agent.version)
+	appEntries := 2 // each version, and the link to it
+	if d.kept.digest != "" {
+		appEntries = 4
+	}
 	succeeded := final.Status == "successful"
 	switch {
 	case found.App != d.app.digest:
@@ -49,7 +53,9 @@ func (d *device) verify(u update) (outcome string, err error) {
 		return "", fmt.Errorf("the device holds %q, but reported %s and then %s", installed, final.Text, list.Text)
 	case !succeeded && !d.allowedFailure(final.Reason):
 		return "", fmt.Errorf("a cut is no cause for %s", final.Text)
-	case len(strings.Fields(found.AppDir)) != 2, // one version, and the link to it
+	case found.Kept != d.kept.digest:
+		return "", fmt.Errorf("the previous version of the application is not kept whole: %+v", found)
+	case len(strings.Fields(found.AppDir)) != appEntries,
 		len(strings.Fields(found.Slots)) > 1, len(strings.Fields(found.SetAside)) > 0:
 		return "", fmt.Errorf("something is left over or was damaged: %+v", found)
 	case isNew:

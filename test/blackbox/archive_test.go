@@ -47,15 +47,20 @@ func (d *appDevice) app(version string) rig.Group {
 	return fromURL("archive", "app="+version, d.url+"/"+version)
 }
 
-// wantWhole checks that there is one whole version, or none, and nothing else.
-func (d *appDevice) wantWhole(version string) {
+// wantWhole checks that there is nothing but these whole versions: the current one, and then the kept one.
+func (d *appDevice) wantWhole(versions ...string) {
 	d.t.Helper()
-	files := ""
-	if dir, _ := os.Readlink(d.dir + "/app/current"); version != "" {
-		files = strings.ReplaceAll("app/ 755\n#/ 755\n#/bin/ 755\n#/bin/run 755 "+version, "#", "app/"+dir) + "\napp/current -> " + dir
+	var files []string
+	for i, version := range versions {
+		link := [...]string{"app/current", "app/.sm-kept"}[i]
+		if dir, _ := os.Readlink(d.dir + "/" + link); version != "" {
+			files = append(files, "app/ 755", "app/"+dir+"/ 755", "app/"+dir+"/bin/ 755", "app/"+dir+"/bin/run 755 "+version, link+" -> "+dir)
+		}
 	}
 	rig.Check(d.t, os.MkdirAll(d.dir, 0o755))
-	want(d.t, "files", tartest.Describe(d.t, d.dir), files)
+	found := slices.Sorted(strings.SplitSeq(tartest.Describe(d.t, d.dir), "\n"))
+	slices.Sort(files)
+	want(d.t, "files", strings.Join(found, "\n"), strings.Join(slices.Compact(files), "\n"))
 }
 
 func TestArchiveLifeCycle(t *testing.T) {
@@ -63,7 +68,7 @@ func TestArchiveLifeCycle(t *testing.T) {
 	start(d.Device)
 	wantSuccess(t, d.Update(1, d.app("1")), "archive: app=1")
 	wantSuccess(t, d.Update(2, d.app("2")), "archive: app=2")
-	d.wantWhole("2")
+	d.wantWhole("2", "1")
 	wantText(t, "the list of a second process", d.Agent.Run("list").Stdout, "app", "2")
 	wantSuccess(t, sync(d.Device, 3, "", d.app("2")), "archive: app=2")
 	wantSuccess(t, sync(d.Device, 4, `"prune":true,`, fromURL("archive", "org/b=1:1", d.url+"/1")), "archive: org/b=1:1")
@@ -125,6 +130,12 @@ func (d *appDevice) preinstall() {
 	rig.Check(d.t, os.Symlink("1", d.dir+"/app/current"))
 }
 
+// keep lays out a kept version.
+func (d *appDevice) keep(version string) {
+	rig.WriteFile(d.t, d.dir+"/app/"+version+"/bin/run", version, 0o755)
+	rig.Check(d.t, os.Symlink(version, d.dir+"/app/.sm-kept"))
+}
+
 // traced carries out update 7, and returns the steps that are the plugin's. It
 // kills the agent at the given one of those.
 func (d *appDevice) traced(group rig.Group, killAt int) []rig.Step {
@@ -156,26 +167,32 @@ func TestArchiveIsDurableBeforeItIsActedOn(t *testing.T) {
 	slices.Sort(steps[1:3]) // directories are synced in any order
 	order := []string{
 		"fsync run", "fsync .sm-work", "fsync bin", "fsync app", "rename .sm-work", "fsync app", "rename .sm-next", "fsync app",
-		"fork activate", "fork sh", "unlink .sm-trial", "fsync app", "rename 1", "fsync app",
+		"fork activate", "fork sh", "unlink .sm-trial", "fsync app", "rename .sm-previous", "fsync app",
 	}
 	want(t, "steps", steps[:min(len(order), len(steps))], order)
 }
 
 func TestArchiveKilledAtEachStep(t *testing.T) {
 	t.Parallel()
+	// old and proven are the current version and the kept one, before and after the change.
 	for name, c := range map[string]struct{ old, asked, proven string }{
-		"first install": {"", "1", "1"},
-		"upgrade":       {"1", "2", "2"},
-		"going back":    {"1", "sick", "1"},
-		"removal":       {"1", "", ""},
+		"first install":       {"", "1", "1"},
+		"upgrade":             {"1 0", "2", "2 1"},
+		"failed upgrade":      {"1 0", "sick", "1 0"},
+		"to the kept version": {"1 0", "0", "0 1"},
+		"removal":             {"1 0", "", ""},
 	} {
 		run := func(t *testing.T, killAt int) (*appDevice, []rig.Step) {
 			d := newAppDevice(t)
 			if c.old != "" {
 				d.preinstall()
+				d.keep("0")
 			}
-			if c.asked == "" {
+			switch c.asked {
+			case "":
 				return d, d.traced(rig.Modules("archive", "remove app"), killAt)
+			case "0":
+				return d, d.traced(rig.Installs("archive", "app=0"), killAt)
 			}
 			return d, d.traced(d.app(c.asked), killAt)
 		}
@@ -188,19 +205,23 @@ func TestArchiveKilledAtEachStep(t *testing.T) {
 			for i, step := range steps {
 				t.Run(fmt.Sprint(i+1, " ", step.Call, " ", filepath.Base(step.Path)), func(t *testing.T) {
 					d, _ := run(t, i+1)
+					versions := c.proven
 					if i <= decides {
-						d.wantRecovery(c.old)
-					} else {
-						d.wantRecovery(c.proven)
+						versions = c.old
 					}
+					current, kept, _ := strings.Cut(versions, " ")
+					if step.Call != rig.Fsync { // the next step finds the same files
+						d.wantFirstReleaseSafe(current)
+					}
+					d.wantRecovery(current, kept)
 				})
 			}
 		})
 	}
 }
 
-// wantRecovery starts a killed agent, and checks that it ends with the version.
-func (d *appDevice) wantRecovery(version string) {
+// wantRecovery starts a killed agent, and checks that it ends with these versions.
+func (d *appDevice) wantRecovery(version, kept string) {
 	t, list := d.t, ""
 	if version != "" {
 		list = "archive: app=" + version
@@ -213,7 +234,7 @@ func (d *appDevice) wantRecovery(version string) {
 	wantFailure(t, r, "interrupted")
 	want(t, "list", r.List.String(), list)
 	wantSuccess(t, d.Update(8, rig.Modules("archive", "remove absent")), list)
-	d.wantWhole(version)
+	d.wantWhole(version, kept)
 	if calls := d.Agent.Calls(); len(calls) > 0 {
 		action, last, _ := strings.Cut(calls[len(calls)-1], " ")
 		if action == "remove" {

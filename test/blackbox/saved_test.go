@@ -34,7 +34,7 @@ func TestWrongChangeOfSettingsChangesNothing(t *testing.T) {
 	wantExit(t, agent.Run("set", "mod=manual"), 2, `"mode"`)
 	wantExit(t, agent.Run("set", "mode"), 2, "KEY=VALUE")
 	wantExit(t, agent.Run("set", "download-token=x"), 2, "download-host")
-	for _, key := range []string{"trust-keys", "restart-command", "plugin-dir", "archive-activate", "broker-ca", "require-signature"} {
+	for _, key := range []string{"trust-keys", "restart-command", "plugin-dir", "archive-activate", "archive-hooks-dir", "archive-bundled-hooks", "archive-links", "broker-ca", "require-signature"} {
 		wantAnswer(t, agent, "PATCH settings", `{"`+key+`":"no"}`, 403, key)
 	}
 	wantAnswer(t, agent, "PATCH settings", `{"broker":"none"}`, 409, "SM_AGENT_BROKER")

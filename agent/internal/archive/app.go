@@ -22,12 +22,17 @@ import (
 //	unpacked        old      old       new
 //	on trial        new      old       new     a rollback renames previous to current
 //	rolled back     old                new     new is to be deleted
-//	committed       new      old               old is to be deleted
+//	committed       new      old               previous is to be renamed to kept
 //	removed                  old               old is to be deleted
+//
+// The link kept names the version before current, if that is still there. Going back to it is a
+// trial like any other. The first release ignores that link and its version, so the link may
+// name a directory that is gone or is current, and then means nothing.
 const (
 	currentLink  = "current"
 	previousLink = ".sm-previous"
 	trialLink    = ".sm-trial"
+	keptLink     = ".sm-kept"
 	// nextLink is only there to be renamed to current.
 	nextLink = ".sm-next"
 	// workDir is a version half unpacked or half deleted. Every other version is whole.
@@ -43,7 +48,7 @@ type app struct {
 
 // links holds the directory that each link names, or "" if there is no link.
 type links struct {
-	current, previous, trial string
+	current, previous, trial, kept string
 }
 
 // committed returns the directory that stays if the agent is stopped now.
@@ -85,7 +90,10 @@ func (a app) links() (l links, err error) {
 	if l.previous, err = a.readLink(previousLink); err != nil {
 		return l, err
 	}
-	l.trial, err = a.readLink(trialLink)
+	if l.trial, err = a.readLink(trialLink); err != nil {
+		return l, err
+	}
+	l.kept, err = a.readLink(keptLink)
 	return l, err
 }
 
@@ -116,7 +124,8 @@ func (a app) freeName(version, current string) string {
 	return name
 }
 
-// beginTrial records the old version for a rollback, and makes the unpacked version current as dir.
+// beginTrial records the old version for a rollback, and makes dir current. Unless
+// dir is the kept version, the unpacked version is given that name.
 func (a app) beginTrial(old, dir string) error {
 	for _, link := range [][2]string{{previousLink, old}, {trialLink, dir}, {nextLink, dir}} {
 		if link[1] == "" {
@@ -129,8 +138,10 @@ func (a app) beginTrial(old, dir string) error {
 	if err := durable.SyncDir(a.dir); err != nil {
 		return err
 	}
-	if err := a.rename(workDir, dir); err != nil {
-		return err
+	if !a.has(dir) {
+		if err := a.rename(workDir, dir); err != nil {
+			return err
+		}
 	}
 	return a.rename(nextLink, currentLink)
 }

@@ -11,6 +11,8 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"sync"
+	"time"
 
 	"sm-agent/agent/settings"
 	"sm-agent/internal/logx"
@@ -24,6 +26,13 @@ const Type = "archive"
 // Plugin keeps all its state on the disk.
 type Plugin struct {
 	settings settings.Archive
+	// grace is rollbackGrace, except in tests.
+	grace time.Duration
+
+	// mu is held while kept versions are given up, which a download may ask for at any time.
+	mu sync.Mutex
+	// changing is the application that a call is working on.
+	changing string
 }
 
 var (
@@ -32,7 +41,7 @@ var (
 )
 
 // New returns the plugin. s.Dir is absolute, and is made by the first install.
-func New(s settings.Archive) *Plugin { return &Plugin{settings: s} }
+func New(s settings.Archive) *Plugin { return &Plugin{settings: s, grace: rollbackGrace} }
 
 // Type implements plugins.Plugin.
 func (*Plugin) Type() string { return Type }
@@ -76,12 +85,12 @@ func (p *Plugin) List(_ context.Context, _ plugins.Call, add func(name, version 
 }
 
 // Recover finishes or undoes each change that was interrupted.
-func (p *Plugin) Recover(ctx context.Context) error { return p.recoverAll(ctx, io.Discard) }
+func (p *Plugin) Recover(ctx context.Context) error { return p.recoverAll(ctx, io.Discard, true) }
 
 // Prepare recovers too, which frees space. An application that cannot be recovered
 // does not hold up the others; a change to it fails with the same error.
 func (p *Plugin) Prepare(ctx context.Context, call plugins.Call) error {
-	if err := p.recoverAll(ctx, call.Log); err != nil {
+	if err := p.recoverAll(ctx, call.Log, false); err != nil {
 		warn(call.Log, err)
 	}
 	return nil
@@ -89,8 +98,9 @@ func (p *Plugin) Prepare(ctx context.Context, call plugins.Call) error {
 
 // Apply implements plugins.Plugin.
 func (p *Plugin) Apply(ctx context.Context, call plugins.Call, c plugins.Change) error {
-	j := job{app: p.app(c.Name), settings: &p.settings, log: call.Log}
-	if err := j.recoverChange(ctx); err != nil {
+	defer p.setChanging("")
+	j := p.startJob(p.app(c.Name), call.Log)
+	if err := j.recoverChange(ctx, false); err != nil {
 		return err
 	}
 	if c.Action == proto.Remove {
@@ -99,17 +109,32 @@ func (p *Plugin) Apply(ctx context.Context, call plugins.Call, c plugins.Change)
 	return j.install(ctx, c.Version, c.File)
 }
 
-// Finalize has nothing to do, since each change is complete in itself.
-func (*Plugin) Finalize(context.Context, plugins.Call) error { return nil }
+// Finalize gives up kept versions if the disk is nearly full. Any sooner, that
+// could take a version that the operation is to go back to.
+func (p *Plugin) Finalize(_ context.Context, call plugins.Call) error {
+	p.trimKept(call.Log)
+	return nil
+}
 
-func (p *Plugin) recoverAll(ctx context.Context, log io.Writer) error {
+func (p *Plugin) startJob(a app, log io.Writer) job {
+	p.setChanging(a.name)
+	return job{app: a, plugin: p, settings: &p.settings, log: log}
+}
+
+func (p *Plugin) setChanging(name string) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.changing = name
+}
+
+func (p *Plugin) recoverAll(ctx context.Context, log io.Writer, atStart bool) error {
+	defer p.setChanging("")
 	apps, failure := p.apps()
 	for _, a := range apps {
 		if ctx.Err() != nil {
 			return context.Cause(ctx)
 		}
-		j := job{app: a, settings: &p.settings, log: log}
-		if err := j.recoverChange(ctx); err != nil && !errors.Is(err, errUnmanaged) {
+		if err := p.startJob(a, log).recoverChange(ctx, atStart); err != nil && !errors.Is(err, errUnmanaged) {
 			failure = joinErrors(failure, fmt.Errorf("%s: %w", a.name, err))
 		}
 	}

@@ -16,9 +16,12 @@ import (
 // reservedSpace is left free for the links, and for the agent's own record.
 const reservedSpace = 256 << 10
 
+var errNoFile = errors.New("an archive needs a url: this type has no repository")
+
 // job is the work on one application.
 type job struct {
 	app
+	plugin   *Plugin
 	settings *settings.Archive
 	log      io.Writer
 }
@@ -29,30 +32,38 @@ func (j job) install(ctx context.Context, version, file string) error {
 		return err
 	}
 	before, err := j.links()
+	dir := before.kept
 	switch {
 	case err != nil:
 		return err
 	case file == "" && j.has(before.current) && (version == "" || version == versionIn(before.current)):
 		return nil
+	case file == "" && !j.has(dir):
+		return errNoFile
+	case file == "" && version != versionIn(dir):
+		return fmt.Errorf("%w, and the version that is kept is %s", errNoFile, text.Quote(versionIn(dir)))
 	case file == "":
-		return errors.New("an archive needs a url: this type has no repository")
+		fmt.Fprintf(j.log, "going back to the kept version %s\n", text.Quote(version))
+		err = j.checkHooks(dir)
+	default:
+		if err = j.unpack(ctx, file); err == nil {
+			dir, err = j.freeName(version, before.current), j.checkHooks(workDir)
+		}
 	}
-
-	dir := j.freeName(version, before.current)
-	if err := j.unpack(ctx, file); err != nil {
+	if err != nil {
 		return joinErrors(err, j.cleanUp())
 	}
 	if err := j.try(ctx, before.current, dir); err != nil {
 		return j.rollBack(ctx, err, dir)
 	}
 	if err := j.cleanUp(); err != nil {
-		warn(j.log, fmt.Errorf("%s is installed, but its old version could not be deleted: %w", j.name, err))
+		warn(j.log, fmt.Errorf("%s is installed, but an older version could not be deleted: %w", j.name, err))
 	}
 	return nil
 }
 
 func (j job) unpack(ctx context.Context, file string) error {
-	archive, _, err := durable.OpenRegular(file)
+	archive, info, err := durable.OpenRegular(file)
 	if err != nil {
 		return err
 	}
@@ -64,7 +75,10 @@ func (j job) unpack(ctx context.Context, file string) error {
 	if err != nil {
 		return err
 	}
-	return unpack.Into(ctx, j.path(workDir), archive, unpack.Limits{Size: j.settings.MaxSize, Space: max(free-reservedSpace, 0)})
+	return unpack.Into(ctx, j.path(workDir), io.NewSectionReader(archive, 0, info.Size()), unpack.Options{
+		Size: j.settings.MaxSize, Space: free - reservedSpace, Reclaimer: reclaimer{j.plugin, j.dir, j.name, j.log},
+		StripTop: j.settings.StripTop.Has(j.name), LinksInside: j.settings.LinksInside,
+	})
 }
 
 // try makes dir current, and commits it if both commands succeed.

@@ -40,20 +40,27 @@ func (j job) run(ctx context.Context, words []string, why action, dir string) er
 }
 
 func (j job) activate(ctx context.Context, why action, dir string) error {
-	if err := j.run(ctx, j.settings.Activate, why, dir); err != nil {
-		return fmt.Errorf("archive-activate failed to %s it: %w", why, err)
+	h, err := j.findHook(activateHook, dir)
+	if err != nil {
+		return err
+	} else if err := j.run(ctx, h.words, why, dir); err != nil {
+		return fmt.Errorf("%s failed to %s it: %w", h.name, why, err)
 	}
 	return nil
 }
 
-// awaitHealth runs archive-health until it succeeds, or its time is up.
+// awaitHealth runs the health check until it succeeds, or its time is up.
 func (j job) awaitHealth(ctx context.Context, dir string) error {
+	h, err := j.findHook(healthHook, dir)
+	if err != nil {
+		return err
+	}
 	timeout := j.settings.HealthTimeout
 	healthCtx, cancel := context.WithTimeoutCause(ctx, timeout, errHealthTimeout)
 	defer cancel()
 	var last error
 	for pause := firstPause; ; pause = min(2*pause, longestPause) {
-		err := j.run(healthCtx, j.settings.Health, installing, dir)
+		err := j.run(healthCtx, h.words, installing, dir)
 		if err == nil {
 			return nil
 		}

@@ -29,6 +29,10 @@ type rig struct {
 
 func newRig(t *testing.T) *rig {
 	t.Parallel()
+	return newSerialRig(t)
+}
+
+func newSerialRig(t *testing.T) *rig {
 	home := tartest.TempDir(t)
 	r := &rig{t: t, home: home, dir: home + "/opt/apps"}
 	r.Plugin = New(settings.Archive{Dir: r.dir, HealthTimeout: time.Minute})

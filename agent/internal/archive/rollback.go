@@ -18,7 +18,7 @@ const rollbackGrace = 10 * time.Second
 
 // recoverChange finishes or undoes what an earlier call left. A command that fails is only
 // logged. Otherwise the request that would fix the application could not run.
-func (j job) recoverChange(ctx context.Context) error {
+func (j job) recoverChange(ctx context.Context, atStart bool) error {
 	l, err := j.links()
 	if err != nil {
 		return err
@@ -33,8 +33,8 @@ func (j job) recoverChange(ctx context.Context) error {
 		return err
 	}
 	if err := j.activateCurrent(ctx); err != nil {
-		if errors.Is(err, errGraceExpired) {
-			return err // the record stays, for the next start
+		if errors.Is(err, errGraceExpired) && atStart {
+			return err // the agent may be stopping, so the record stays for one more try
 		}
 		warn(j.log, fmt.Errorf("%s: %w", j.name, err))
 	}
@@ -68,12 +68,12 @@ func (j job) switchBack() error {
 
 var errGraceExpired = errors.New("it was given no more time")
 
-// activateCurrent runs archive-activate if a version has lost the link. That version
-// is deleted only afterwards, so the command is pending for as long as it exists.
+// activateCurrent runs the activation if a version has lost the link. That version is deleted
+// only afterwards, so the command is pending for as long as it and the record exist.
 func (j job) activateCurrent(ctx context.Context) error {
 	graceCtx, cancel := context.WithCancelCause(context.WithoutCancel(ctx))
 	defer cancel(nil)
-	defer context.AfterFunc(ctx, func() { time.AfterFunc(rollbackGrace, func() { cancel(errGraceExpired) }) })()
+	defer context.AfterFunc(ctx, func() { time.AfterFunc(j.plugin.grace, func() { cancel(errGraceExpired) }) })()
 
 	switch l, err := j.links(); {
 	case err != nil:
@@ -88,15 +88,20 @@ func (j job) activateCurrent(ctx context.Context) error {
 	return nil
 }
 
-// cleanUp deletes the version that is no longer current, and then the links that record the
-// change. No version may be on trial. Only what a link names is deleted, so other files stay.
+// cleanUp keeps or deletes the version that is no longer current, and then removes the links that
+// record the change. No version may be on trial. Only what a link names is deleted, so other files stay.
 func (j job) cleanUp() error {
 	l, err := j.links()
+	if err == nil && l.trial == "" && l.previous != "" {
+		if err = j.retirePrevious(l); err == nil {
+			l, err = j.links()
+		}
+	}
 	if err != nil {
 		return err
 	}
 	for _, dir := range []string{l.trial, l.previous} {
-		if dir == l.current {
+		if dir == l.current || dir == l.kept {
 			dir = ""
 		}
 		if err := j.discard(dir); err != nil {
@@ -105,6 +110,11 @@ func (j job) cleanUp() error {
 	}
 	for _, link := range []string{nextLink, previousLink, trialLink} {
 		if err := j.unlink(link); err != nil {
+			return err
+		}
+	}
+	if !j.settings.KeepPrevious || l.current == "" || l.kept == l.current || !j.has(l.kept) {
+		if err := j.giveUpKept(l); err != nil {
 			return err
 		}
 	}

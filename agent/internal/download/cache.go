@@ -41,6 +41,8 @@ const (
 type cache struct {
 	dir string
 	mu  sync.Mutex // guards the kept entries; only an operation itself uses its entries
+	// freeSpace is nil, or the function of SetFreeSpace.
+	freeSpace func(dir string, need int64) int64
 }
 
 func digest(parts ...string) string {
@@ -197,6 +199,9 @@ func (c *cache) makeRoom(need int64) (int64, error) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	allKept, size := c.listKeptLocked()
+	if room+size < need && c.freeSpace != nil {
+		room += c.freeSpace(c.dir, need-room-size)
+	}
 	if room+size < need {
 		return 0, fmt.Errorf("not enough space in %s: %s more is needed, and %s is free", c.dir, text.Size(need), text.Size(max(room+size, 0)))
 	}

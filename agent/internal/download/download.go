@@ -55,6 +55,10 @@ func (d *Downloader) SetSettings(s settings.Download) {
 	d.settings = s
 }
 
+// SetFreeSpace gives the last resort for a file that does not fit: a function that frees need
+// bytes on the file system of dir, and returns how many it did. It comes before any Fetch.
+func (d *Downloader) SetFreeSpace(free func(dir string, need int64) int64) { d.cache.freeSpace = free }
+
 func (d *Downloader) current() settings.Download {
 	d.mu.Lock()
 	defer d.mu.Unlock()

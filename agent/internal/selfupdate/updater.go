@@ -11,6 +11,7 @@ import (
 	"sm-agent/agent"
 	"sm-agent/agent/settings"
 	"sm-agent/fsstate"
+	"sm-agent/internal/disk"
 	"sm-agent/internal/durable"
 	"sm-agent/plugins"
 	"sm-agent/proto"
@@ -30,6 +31,8 @@ type Updater struct {
 	Links func() []string
 	// Validate returns an error if the settings load, but a start would still refuse them.
 	Validate func() error
+	// FreeSpace, if set, frees need bytes on the file system of dir, and returns how many it did.
+	FreeSpace func(dir string, need int64) int64
 
 	staged slot
 }
@@ -107,6 +110,7 @@ func (u *Updater) copyToSlot(file string, current slot) (s slot, err error) {
 		return s, err
 	}
 	defer source.Close()
+	u.makeRoomFor(source)
 	// A child that was forked meanwhile would hold the file open for writing, and
 	// it could then not be run.
 	syscall.ForkLock.RLock()
@@ -115,6 +119,15 @@ func (u *Updater) copyToSlot(file string, current slot) (s slot, err error) {
 		_, err := io.Copy(w, source)
 		return err
 	})
+}
+
+// makeRoomFor ignores errors, since the copy then reports the lack of space.
+func (u *Updater) makeRoomFor(binary *os.File) {
+	const forRecords = 128 << 10
+	free, freeErr := disk.Free(u.Settings.StateDir)
+	if info, err := binary.Stat(); err == nil && freeErr == nil && u.FreeSpace != nil && free < info.Size()+forRecords {
+		u.FreeSpace(u.Settings.StateDir, info.Size()+forRecords-free)
+	}
 }
 
 func (u *Updater) state() state { return parseState(u.Store.Note(stateNote)) }

@@ -15,8 +15,8 @@ import (
 )
 
 // wantConfined unpacks an archive beside other files. It checks that they are
-// untouched and, if the archive was accepted, that nothing in it leads to them.
-func wantConfined(t *testing.T, archive []byte) (accepted bool) {
+// untouched and, with LinksInside, that nothing in an accepted archive leads to them.
+func wantConfined(t *testing.T, archive []byte, options Options) (accepted bool) {
 	t.Helper()
 	home := tartest.TempDir(t)
 	// Deeper than the generated entries can climb, so that a fault stays in home.
@@ -26,14 +26,15 @@ func wantConfined(t *testing.T, archive []byte) (accepted bool) {
 	before, out := tartest.Describe(t, home), parent+"/out"
 
 	const maxSize = 1 << 16
-	accepted = Into(t.Context(), out, bytes.NewReader(archive), Limits{Size: maxSize, Space: 1 << 20}) == nil
+	options.Size, options.Space = maxSize, 1<<20
+	accepted = Into(t.Context(), out, bytes.NewReader(archive), options) == nil
 	if accepted {
 		must(t, filepath.Walk(out, func(path string, info fs.FileInfo, err error) error {
 			must(t, err)
 			if info.Mode()&^(fs.ModePerm|fs.ModeDir|fs.ModeSymlink|fs.ModeSticky) != 0 || info.Size() > maxSize || os.SameFile(info, stat(t, parent+"/a")) {
 				t.Errorf("%s is the file outside, or has mode %v and size %d", path, info.Mode(), info.Size())
 			}
-			if end, err := filepath.EvalSymlinks(path); err == nil && !strings.HasPrefix(end+"/", out+"/") {
+			if end, err := filepath.EvalSymlinks(path); err == nil && options.LinksInside && !strings.HasPrefix(end+"/", out+"/") {
 				t.Errorf("%s leads to %s", path, end)
 			}
 			if info.IsDir() {
@@ -73,7 +74,7 @@ func TestRandomArchivesStayConfined(t *testing.T) {
 				choices[i] &^= 0b101010 // a name without dots gets further
 			}
 		}
-		if wantConfined(t, tartest.Tar(t, collidingEntries(choices)...)) {
+		if wantConfined(t, tartest.Tar(t, collidingEntries(choices)...), Options{LinksInside: round%2 == 0, StripTop: round%3 == 0}) {
 			accepted++
 		}
 		if t.Failed() {
@@ -86,9 +87,11 @@ func TestRandomArchivesStayConfined(t *testing.T) {
 }
 
 func FuzzEntries(f *testing.F) {
-	f.Add([]byte{2, 0, 3, 0, 64, 0})
-	f.Add([]byte{2, 65, 3, 2, 0, 0b10110001})
-	f.Fuzz(func(t *testing.T, choices []byte) { wantConfined(t, tartest.Tar(t, collidingEntries(choices)...)) })
+	f.Add([]byte{2, 0, 3, 0, 64, 0}, true, false)
+	f.Add([]byte{2, 65, 3, 2, 0, 0b10110001}, false, true)
+	f.Fuzz(func(t *testing.T, choices []byte, inside, strip bool) {
+		wantConfined(t, tartest.Tar(t, collidingEntries(choices)...), Options{LinksInside: inside, StripTop: strip})
+	})
 }
 
 // Arbitrary bytes could name any path, so they only get the pass that checks.
@@ -96,8 +99,9 @@ func FuzzBytes(f *testing.F) {
 	plain := tartest.Tar(f, dir("d/", 0o755), file("d/"+strings.Repeat("é", 60), 0o644, "text"), symlink("l", "d"))
 	f.Add(plain)
 	f.Add(tartest.Gzip(f, plain))
+	f.Add(tartest.Zip(f, dir("d/", 0o755), file("d/f", 0o644, "text"), symlink("l", "d")))
 	f.Fuzz(func(t *testing.T, archive []byte) {
-		_ = pass(t.Context(), bytes.NewReader(archive), newTree(localOnly{t: t}, Limits{Space: 1 << 20})) // most are refused
+		_ = pass(t.Context(), bytes.NewReader(archive), newTree(localOnly{t: t}, Options{Space: 1 << 20})) // most are refused
 	})
 }
 

@@ -36,25 +36,34 @@ var implied = attributes{mode: 0o755, modTime: -1}
 // in a directory that the tree has made, and a directory is never replaced, so
 // no write follows a link.
 type tree struct {
-	out    output
-	limits Limits
+	out     output
+	options Options
 	// The keys are clean paths from the top, which is ".".
 	dirs     map[string]attributes
 	symlinks map[string]string
+
+	// strip is the top directory that is left out, or "".
+	strip string
+	// top is the first top entry, and manyTops says that there is another.
+	top      string
+	manyTops bool
 
 	entries, files, nameBytes int
 	size, space               int64
 }
 
-func newTree(out output, limits Limits) *tree {
-	return &tree{out: out, limits: limits, dirs: map[string]attributes{".": implied}, symlinks: map[string]string{}}
+func newTree(out output, options Options) *tree {
+	return &tree{out: out, options: options, dirs: map[string]attributes{".": implied}, symlinks: map[string]string{}}
 }
 
 func (t *tree) add(e *tar.Header, content io.Reader) error {
-	name, err := localPath(e.Name)
-	if err != nil {
+	name, err := t.place(e.Name)
+	if errors.Is(err, errBesideTop) && (name == "." || isMacMetadata(name)) {
+		return nil
+	} else if err != nil {
 		return fmt.Errorf("its name %w", err)
 	}
+	t.noteTop(name)
 	// Set-id bits are dropped: the agent's user owns the files, and is often root.
 	attrs := attributes{mode: uint32(e.Mode & 0o1777), modTime: max(e.ModTime.Unix(), 0)}
 	if e.Typeflag == tar.TypeDir {
@@ -90,6 +99,8 @@ func (t *tree) add(e *tar.Header, content io.Reader) error {
 func localPath(name string) (string, error) {
 	if err := checkPath(name); err != nil {
 		return "", err
+	} else if name[0] == '/' {
+		return "", errors.New("is an absolute path, which leads out of the directory")
 	}
 	if strings.Contains("/"+name+"/", "/../") {
 		return "", errors.New(`holds "..", which could lead out of the directory`)
@@ -101,8 +112,6 @@ func checkPath(name string) error {
 	switch {
 	case name == "" || strings.Contains(name, "\x00"):
 		return errors.New("is empty, or holds a zero byte")
-	case name[0] == '/':
-		return errors.New("is an absolute path, which leads out of the directory")
 	case len(name) > maxPath:
 		return fmt.Errorf("is longer than the limit of %d bytes", maxPath)
 	}
@@ -120,15 +129,19 @@ func (t *tree) countEntry(size int64, nameBytes int) error {
 	t.nameBytes += nameBytes
 	t.size += size
 	t.space += (max(size, 1) + diskBlock - 1) &^ (diskBlock - 1)
+	if t.space > t.options.Space && t.options.Reclaimer != nil {
+		t.options.Space += t.options.Reclaimer.Reclaimable()
+		t.options.Reclaimer = nil
+	}
 	switch {
 	case t.entries > maxEntries:
 		return fmt.Errorf("the archive has more than the limit of %d entries", maxEntries)
 	case t.nameBytes > maxNameBytes:
 		return fmt.Errorf("the names of the archive's directories and links pass the limit of %s", text.Size(maxNameBytes))
-	case t.limits.Size > 0 && t.size > t.limits.Size:
-		return fmt.Errorf("the archive unpacks to more than the limit of %s (archive-max-size)", text.Size(t.limits.Size))
-	case t.space > t.limits.Space:
-		return fmt.Errorf("not enough free space: the archive needs at least %s, and there is room for %s", text.Size(t.space), text.Size(t.limits.Space))
+	case t.options.Size > 0 && t.size > t.options.Size:
+		return fmt.Errorf("the archive unpacks to more than the limit of %s (archive-max-size)", text.Size(t.options.Size))
+	case t.space > t.options.Space:
+		return fmt.Errorf("not enough free space: the archive needs at least %s, and there is room for %s", text.Size(t.space), text.Size(max(t.options.Space, 0)))
 	}
 	return nil
 }
@@ -177,7 +190,7 @@ func (t *tree) addSymlink(name, target string) error {
 }
 
 func (t *tree) addHardLink(name, link string) error {
-	target, err := localPath(link)
+	target, err := t.place(link)
 	if err != nil {
 		return fmt.Errorf("its target %s %w", text.Quote(link), err)
 	}
@@ -202,8 +215,8 @@ func (t *tree) finish(ctx context.Context) error {
 		return errEmpty
 	}
 	for name, target := range t.symlinks {
-		if !t.staysInside(path.Dir(name), target) {
-			return entryError(name, fmt.Errorf("its target %s could lead out of the directory", text.Quote(target)))
+		if t.options.LinksInside && !t.staysInside(path.Dir(name), target) {
+			return entryError(name, fmt.Errorf("its target %s could lead out of the directory (archive-links)", text.Quote(target)))
 		}
 	}
 	for name, attrs := range t.dirs {
@@ -228,5 +241,5 @@ func (t *tree) staysInside(at, target string) bool {
 		}
 		at = path.Join(at, element)
 	}
-	return true
+	return !path.IsAbs(target)
 }

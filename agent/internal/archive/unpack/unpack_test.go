@@ -21,7 +21,7 @@ type entries = []tartest.Entry
 var (
 	file, dir, symlink, hardLink = tartest.File, tartest.Dir, tartest.Symlink, tartest.HardLink
 	must                         = tartest.Must
-	largeLimits                  = Limits{Space: 1 << 40}
+	largeLimits                  = Options{Space: 1 << 40}
 )
 
 // unpacked unpacks into a new folder, and returns it.
@@ -47,7 +47,7 @@ func wantError(t *testing.T, err error, part string) {
 }
 
 // wantRefusedEarly checks that nothing at all was written.
-func wantRefusedEarly(t *testing.T, archive []byte, limits Limits, part string) {
+func wantRefusedEarly(t *testing.T, archive []byte, limits Options, part string) {
 	t.Helper()
 	home := t.TempDir()
 	wantError(t, Into(t.Context(), home+"/out", bytes.NewReader(archive), limits), part)
@@ -97,33 +97,35 @@ func TestNothingLeavesTheDirectory(t *testing.T) {
 		entries
 		reason string
 	}{
-		"climbing name":           {entries{file("../victim", 0o644, "x")}, `holds ".."`},
-		"climbing later":          {entries{file("a/../../victim", 0o644, "x")}, `holds ".."`},
-		"absolute name":           {entries{file(home+"/victim", 0o644, "x")}, "absolute path"},
-		"absolute link":           {entries{x, symlink("l", home+"/victim")}, "absolute path"},
-		"climbing link":           {entries{x, symlink("a/l", "../../victim")}, "could lead out"},
-		"climbing after a link":   {entries{x, symlink("l", "a/top/../victim"), symlink("a/top", "..")}, "could lead out"},
-		"file through a link":     {entries{symlink("l", ".."), file("l/victim", 0o644, "x")}, "through the link"},
-		"directory on a link":     {entries{symlink("l", ".."), dir("l", 0o777)}, "through the link"},
-		"link on a directory":     {entries{dir("d", 0o777), symlink("d", "..")}, "replace a directory"},
-		"link on the top":         {entries{symlink(".", "..")}, "replace a directory"},
-		"climbing hard link":      {entries{hardLink("h", "../victim")}, `holds ".."`},
-		"absolute hard link":      {entries{hardLink("h", home+"/victim")}, "absolute path"},
-		"hard link through link":  {entries{symlink("l", ".."), hardLink("h", "l/victim")}, "not an earlier file"},
-		"hard link to a link":     {entries{x, symlink("a/l", "../victim"), hardLink("h", "a/l")}, "could lead out"},
-		"hard link to nothing":    {entries{x, hardLink("h", "y")}, "not an earlier file"},
-		"directory on a file":     {entries{x, file("x/y", 0o644, "y")}, "a file is where"},
-		"device":                  {entries{tartest.Special(tar.TypeChar, "dev", "")}, "device"},
-		"named pipe":              {entries{tartest.Special(tar.TypeFifo, "pipe", "")}, "named pipe"},
-		"unknown type":            {entries{tartest.Special('D', "dump", "")}, "type 'D'"},
-		"link without any target": {entries{symlink("l", "")}, "is empty"},
+		"climbing name":                 {entries{file("../victim", 0o644, "x")}, `holds ".."`},
+		"climbing later":                {entries{file("a/../../victim", 0o644, "x")}, `holds ".."`},
+		"absolute name":                 {entries{file(home+"/victim", 0o644, "x")}, "absolute path"},
+		"absolute link":                 {entries{x, symlink("l", home+"/victim")}, "could lead out"},
+		"file through an absolute link": {entries{symlink("l", home), file("l/victim", 0o644, "x")}, "through the link"},
+		"climbing link":                 {entries{x, symlink("a/l", "../../victim")}, "could lead out"},
+		"climbing after a link":         {entries{x, symlink("l", "a/top/../victim"), symlink("a/top", "..")}, "could lead out"},
+		"file through a link":           {entries{symlink("l", ".."), file("l/victim", 0o644, "x")}, "through the link"},
+		"directory on a link":           {entries{symlink("l", ".."), dir("l", 0o777)}, "through the link"},
+		"link on a directory":           {entries{dir("d", 0o777), symlink("d", "..")}, "replace a directory"},
+		"link on the top":               {entries{symlink(".", "..")}, "replace a directory"},
+		"climbing hard link":            {entries{hardLink("h", "../victim")}, `holds ".."`},
+		"absolute hard link":            {entries{hardLink("h", home+"/victim")}, "absolute path"},
+		"hard link through link":        {entries{symlink("l", ".."), hardLink("h", "l/victim")}, "not an earlier file"},
+		"hard link to a link":           {entries{x, symlink("a/l", "../victim"), hardLink("h", "a/l")}, "could lead out"},
+		"hard link to nothing":          {entries{x, hardLink("h", "y")}, "not an earlier file"},
+		"directory on a file":           {entries{x, file("x/y", 0o644, "y")}, "a file is where"},
+		"device":                        {entries{tartest.Special(tar.TypeChar, "dev", "")}, "device"},
+		"named pipe":                    {entries{tartest.Special(tar.TypeFifo, "pipe", "")}, "named pipe"},
+		"unknown type":                  {entries{tartest.Special('D', "dump", "")}, "type 'D'"},
+		"link without any target":       {entries{symlink("l", "")}, "is empty"},
 	} {
 		t.Run(name, func(t *testing.T) {
-			archive := tartest.Tar(t, c.entries...)
-			wantError(t, Into(t.Context(), home+"/out", bytes.NewReader(archive), largeLimits), c.reason)
+			archive, options := tartest.Tar(t, c.entries...), largeLimits
+			options.LinksInside = c.reason == "could lead out"
+			wantError(t, Into(t.Context(), home+"/out", bytes.NewReader(archive), options), c.reason)
 			must(t, os.RemoveAll(home+"/out"))
 			// The pass that writes must hold by itself, since the file may change.
-			wantError(t, pass(t.Context(), bytes.NewReader(archive), newTree(&directory{root: home + "/out"}, largeLimits)), c.reason)
+			wantError(t, pass(t.Context(), bytes.NewReader(archive), newTree(&directory{root: home + "/out"}, options)), c.reason)
 			must(t, os.RemoveAll(home+"/out"))
 			wantTree(t, home, "victim 600 safe")
 		})
@@ -132,9 +134,9 @@ func TestNothingLeavesTheDirectory(t *testing.T) {
 
 func TestLimits(t *testing.T) {
 	two := tartest.TarGz(t, file("a", 0o644, "12345"), file("b", 0o644, "67890"))
-	must(t, Into(t.Context(), t.TempDir()+"/out", bytes.NewReader(two), Limits{Size: 10, Space: 2 * diskBlock}))
-	wantRefusedEarly(t, two, Limits{Size: 9, Space: 1 << 20}, "9 bytes (archive-max-size)")
-	wantRefusedEarly(t, two, Limits{Space: 2*diskBlock - 1}, "not enough free space")
+	must(t, Into(t.Context(), t.TempDir()+"/out", bytes.NewReader(two), Options{Size: 10, Space: 2 * diskBlock}))
+	wantRefusedEarly(t, two, Options{Size: 9, Space: 1 << 20}, "9 bytes (archive-max-size)")
+	wantRefusedEarly(t, two, Options{Space: 2*diskBlock - 1}, "not enough free space")
 	wantRefusedEarly(t, tartest.Tar(t, file(strings.Repeat("a/", 1025)+"a", 0o644, "")), largeLimits, "limit of 2048 bytes")
 	wantRefusedEarly(t, tartest.Tar(t, file(strings.Repeat("a", 256), 0o644, "")), largeLimits, "limit of 255 bytes")
 
@@ -175,11 +177,11 @@ func TestGzipMembersAndPadding(t *testing.T) {
 
 func TestOtherFormatsAreNamed(t *testing.T) {
 	for content, reason := range map[string]string{
-		"PK\x03\x04...": "a zip archive", "\xfd7zXZ\x00": "xz", "\x28\xb5\x2f\xfd": "zstd", "BZh9": "bzip2",
-		"<!DOCTYPE html>": "web page", "hello": "not a .tar.gz", "": "empty",
+		"7z\xbc\xaf": "a 7z archive", "!<arch>\n": "a .deb", string(tartest.Gzip(t, []byte("text"))): "content is not a tar archive",
+		"<!DOCTYPE html>": "web page", "hello": "not a .tar, .tar.gz", "": "empty",
 		string(tartest.TarGz(t)):                   "empty",
 		string(tartest.TarGz(t, dir("./", 0o755))): "empty",
-		string(tartest.Gzip(t, tartest.TarGz(t))):  "twice",
+		string(tartest.Gzip(t, tartest.TarGz(t))):  "its content is compressed with gzip",
 		string(tartest.Gzip(t, []byte("\x7fELF"))): "a bare program",
 	} {
 		wantRefusedEarly(t, []byte(content), largeLimits, reason)

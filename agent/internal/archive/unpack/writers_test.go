@@ -24,6 +24,8 @@ func written(t *testing.T, dir, script string) []byte {
 	return out
 }
 
+const commitAll = "{ git init; git add .; git -c user.name=t -c user.email=t@example.org commit -m t; } >&2; "
+
 func TestRealWriters(t *testing.T) {
 	long := strings.Repeat("long", 30)
 	source := tartest.TempDir(t)
@@ -38,7 +40,20 @@ func TestRealWriters(t *testing.T) {
 		"BusyBox":             "busybox tar czf - .",
 		"bsdtar":              "bsdtar czf - .",
 		"bsdtar pax":          "bsdtar --format=pax -czf - *",
-		"git":                 "{ git init; git add .; git -c user.name=t -c user.email=t@example.org commit -m t; } >&2; git -c tar.umask=022 archive --format=tar.gz HEAD",
+		"GNU xz":              "tar cJf - .",
+		"GNU bzip2":           "tar cjf - .",
+		"GNU zstd":            "tar --zstd -cf - .",
+		"xz in blocks":        "tar cf - . | xz -0 -T2 --block-size=4096",
+		"pzstd":               "tar cf - . | pzstd -q",
+		"bsdtar xz":           "bsdtar cJf - .",
+		"bsdtar bzip2":        "bsdtar cjf - .",
+		"bsdtar zstd":         "bsdtar --zstd -cf - .",
+		"zip":                 "zip -qry $GIT_DIR/a.zip .; cat $GIT_DIR/a.zip",
+		"zip64":               "zip -qry -fz $GIT_DIR/a.zip .; cat $GIT_DIR/a.zip",
+		"zip without folders": "echo a comment | zip -qryDz $GIT_DIR/a.zip .; cat $GIT_DIR/a.zip",
+		"bsdtar zip":          "LC_ALL=C.UTF-8 bsdtar --format=zip -cf - .",
+		"git zip":             commitAll + "git archive --format=zip HEAD",
+		"git":                 commitAll + "git -c tar.umask=022 archive --format=tar.gz HEAD",
 		"Python":              `python3 -c 'import sys, tarfile; t = tarfile.open(fileobj=sys.stdout.buffer, mode="w|gz"); t.add("."); t.close()'`,
 	} {
 		t.Run(name, func(t *testing.T) { wantTree(t, unpacked(t, written(t, source, script)), want) })

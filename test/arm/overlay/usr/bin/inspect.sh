@@ -22,8 +22,10 @@ elif grep -qs '"kind":"update"' $state/operations/*.op; then
 	recorded=true
 fi
 app=$(cd /data/apps/app/current 2>/dev/null && md5sum -- */* | md5sum)
+kept=''
+if [ "$1" = rest ]; then kept=$(cd /data/apps/app/.sm-kept 2>/dev/null && md5sum -- */* | md5sum); fi
 list /data/apps/app && app_dir=$names
 list $state/slots && slots=$names
 list $state/set-aside
-printf 'inspected at %s: {"app":"%s","agent":"%s","recorded":%s,"appDir":"%s","slots":"%s","setAside":"%s"}\n' \
-	"$1" "${app%% *}" "${agent%% *}" $recorded "$app_dir" "$slots" "$names"
+printf 'inspected at %s: {"app":"%s","kept":"%s","agent":"%s","recorded":%s,"appDir":"%s","slots":"%s","setAside":"%s"}\n' \
+	"$1" "${app%% *}" "${kept%% *}" "${agent%% *}" $recorded "$app_dir" "$slots" "$names"

@@ -77,6 +77,6 @@ func TestSizesPastTheOctalField(t *testing.T) {
 	for _, format := range []tar.Format{tar.FormatPAX, tar.FormatGNU} {
 		var archive bytes.Buffer
 		must(t, tar.NewWriter(&archive).WriteHeader(&tar.Header{Name: "big", Size: 9 << 30, Format: format}))
-		wantRefusedEarly(t, archive.Bytes(), Limits{Space: 1 << 30}, "needs at least 9 GiB")
+		wantRefusedEarly(t, archive.Bytes(), Options{Space: 1 << 30}, "needs at least 9 GiB")
 	}
 }

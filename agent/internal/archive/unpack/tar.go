@@ -26,6 +26,20 @@ func isTar(head []byte) bool {
 	return len(head) == tarBlock && !isZero(head) && !errors.Is(err, tar.ErrHeader)
 }
 
+func walkTar(stream io.Reader, visit visitor) error {
+	for entries := newEntryReader(stream); ; {
+		e, err := entries.next()
+		if errors.Is(err, io.EOF) {
+			return skipPadding(stream)
+		} else if err != nil {
+			return err
+		}
+		if err := visit(e, entries); err != nil {
+			return err
+		}
+	}
+}
+
 // entryReader adds to tar.Reader what an untrusted archive needs.
 type entryReader struct {
 	*tar.Reader
