@@ -45,7 +45,7 @@ func (in *invocation) doctor() error {
 	logx.SetLevel(logx.Error) // each warning is a finding
 	ctx := context.Background()
 	findings := slices.Concat(in.checkSettings(), in.checkStateDir(), in.checkPlugins(ctx), in.checkBroker(ctx), in.checkTenant(ctx),
-		in.checkCommands(), in.checkSocket(ctx), in.checkKeys(), in.checkClock())
+		in.checkFleet(), in.checkCommands(), in.checkSocket(ctx), in.checkKeys(), in.checkClock())
 	healthy := !slices.ContainsFunc(findings, func(f finding) bool { return f.status == checkFailed })
 	if in.has("json") {
 		printFindingsJSON(findings, healthy)

@@ -5,7 +5,6 @@ import (
 	"context"
 	"crypto/rand"
 	"errors"
-	"fmt"
 	"net/http"
 	"slices"
 
@@ -57,13 +56,8 @@ func (s *session) awaitsServer() bool {
 // act does what the last poll's answer asks for.
 func (s *session) act(ctx context.Context) error {
 	var attributesErr error
-	if s.cancelPending = s.base.Cancel != 0; s.base.WantsAttributes || !s.attributesSent {
-		attributesErr = s.send(ctx, http.MethodPut, s.deviceURL("/configData"), ddi.MarshalAttributes(s.host.Version, arch))
-		if unacceptable(attributesErr) {
-			logx.Warnf("%s: the attributes are refused: %v", name, attributesErr)
-			attributesErr = nil
-		}
-		if s.attributesSent = attributesErr == nil; overloaded(attributesErr) {
+	if s.cancelPending = s.base.Cancel != 0; s.base.WantsAttributes || s.sentAttributes == nil {
+		if attributesErr = s.sendAttributes(ctx); overloaded(attributesErr) {
 			return attributesErr
 		}
 	}
@@ -75,13 +69,15 @@ func (s *session) act(ctx context.Context) error {
 	err := s.dropAbandoned(ctx)
 	if err == nil && s.base.Deployment != 0 {
 		err = s.deploy(ctx, s.base.Deployment)
+	} else if err == nil && s.base.Confirmation != 0 {
+		err = s.offerOrConfirm(ctx, s.base.Confirmation)
 	}
 	return cmp.Or(err, attributesErr)
 }
 
 // fetch returns nil if the server no longer has the action.
-func (s *session) fetch(ctx context.Context, action int64) (*ddi.Deployment, error) {
-	_, body, err := s.call(ctx, request{method: http.MethodGet, url: s.deviceURL(fmt.Sprintf("/deploymentBase/%d", action))})
+func (s *session) fetch(ctx context.Context, resource string, action int64) (*ddi.Deployment, error) {
+	_, body, err := s.call(ctx, request{method: http.MethodGet, url: s.actionURL(resource, action)})
 	switch {
 	case gone(err):
 		return nil, nil
@@ -93,12 +89,14 @@ func (s *session) fetch(ctx context.Context, action int64) (*ddi.Deployment, err
 	d, err := ddi.ParseDeployment(body)
 	if err != nil {
 		return nil, s.invalidResponse(err)
+	} else if !s.settings.DirectLinks {
+		d.MoveLinks(s.server.String(), s.deviceID)
 	}
 	return d, nil
 }
 
 func (s *session) deploy(ctx context.Context, action int64) error {
-	d, err := s.fetch(ctx, action)
+	d, err := s.fetch(ctx, deploymentBase, action)
 	if d == nil {
 		return err
 	}
@@ -116,7 +114,7 @@ func (s *session) submit(ctx context.Context, k key, d *ddi.Deployment) error {
 	}
 	if r := s.earlierResult(k); r != nil {
 		logx.Infof("%s: action %d has been run before: it is answered, and not run again", name, k.action)
-		return s.close(ctx, k.action, ddi.Closing(r))
+		return s.feedback(ctx, deploymentBase, k.action, ddi.Closing(r))
 	}
 	if d.Operation.ID = k.id(""); d.Invalid == nil && d.SkipDownload {
 		return s.postpone(ctx, k, ddi.Scheduled, "Waiting for the server to allow the download")
@@ -148,7 +146,7 @@ func (s *session) postpone(ctx context.Context, k key, execution ddi.Execution, 
 	if id == s.lastPostponed {
 		return nil
 	}
-	err := s.feedback(ctx, "deploymentBase", k.action, ddi.Feedback{Execution: execution, Details: []string{detail}})
+	err := s.feedback(ctx, deploymentBase, k.action, ddi.Feedback{Execution: execution, Details: []string{detail}})
 	if err == nil {
 		s.lastPostponed = id
 		s.pollNow() // this ends an action that was only to download
@@ -160,15 +158,19 @@ func (s *session) postpone(ctx context.Context, k key, execution ddi.Execution, 
 // another. While an action is linked, it checks only the actions ahead of that one. If the linked action is new, it checks only the
 // first, because a server may link many in a row, and each dropped action causes another poll.
 func (s *session) dropAbandoned(ctx context.Context) error {
-	all := s.activeActions()
-	linked := slices.IndexFunc(all, func(a activeAction) bool { return a.action == s.base.Deployment })
+	all, offered := s.activeActions(), cmp.Or(s.base.Deployment, s.base.Confirmation)
+	linked := slices.IndexFunc(all, func(a activeAction) bool { return a.action == offered })
 	for i, a := range all {
 		switch {
-		case a.action == s.base.Deployment, a.State == agent.Unsent, a.State == agent.Installing:
+		case a.action == offered, a.State == agent.Unsent, a.State == agent.Installing:
 		case a.postponed:
 			s.withdraw(a, "is no longer offered")
-		case s.base.Deployment == 0, i < linked, i == 0:
-			if d, err := s.fetch(ctx, a.action); err != nil {
+		case offered == 0, i < linked, i == 0:
+			d, err := s.fetch(ctx, deploymentBase, a.action)
+			if d == nil && err == nil && (s.sawConfirmation || s.host.Engine.Status().Manual) {
+				d, err = s.fetch(ctx, confirmationBase, a.action)
+			}
+			if err != nil {
 				return err
 			} else if d == nil {
 				s.withdraw(a, "has ended on the server")
@@ -181,19 +183,28 @@ func (s *session) dropAbandoned(ctx context.Context) error {
 func (s *session) withdraw(a activeAction, why string) {
 	if s.host.Engine.Cancel(a.Number) == nil {
 		logx.Infof("%s: action %d %s, and is dropped", name, a.action, why)
-		s.port.Withdraw(a.ID)
+		s.silence(a.ID)
 	}
+}
+
+// silence keeps the engine from delivering an operation's result.
+func (s *session) silence(id proto.ID) {
+	s.port.Withdraw(id)
+	s.locked(func() { delete(s.begun, id) })
 }
 
 // cancel stops an action, and tells the server whether that was in time.
 func (s *session) cancel(ctx context.Context, action int64) error {
-	if _, _, err := s.call(ctx, request{method: http.MethodGet, url: s.deviceURL(fmt.Sprintf("/cancelAction/%d", action))}); err != nil {
+	if _, _, err := s.call(ctx, request{method: http.MethodGet, url: s.actionURL(cancelAction, action)}); err != nil {
 		if s.cancelPending = !gone(err); s.cancelPending {
 			return err
 		}
 		return nil
 	}
 	ran, late := s.earlierResult(key{action: action}), false
+	if ran != nil && ran.Untouched {
+		ran = nil // it was denied, or failed before it had changed anything
+	}
 	for _, a := range s.activeActions() {
 		if a.action != action {
 			continue
@@ -201,10 +212,10 @@ func (s *session) cancel(ctx context.Context, action int64) error {
 		ran = nil
 		switch err := s.host.Engine.Cancel(a.Number); {
 		case err == nil:
-			s.port.Withdraw(a.ID)
+			s.silence(a.ID)
 		case errors.Is(err, agent.ErrUnknown):
 			if r := s.host.Engine.Result(a.Number); r != nil && r.Result.Untouched {
-				s.port.Withdraw(a.ID)
+				s.silence(a.ID)
 			} else {
 				late = true
 			}
@@ -220,9 +231,9 @@ func (s *session) cancel(ctx context.Context, action int64) error {
 	if late || ran != nil {
 		answer = ddi.Feedback{Execution: ddi.Rejected, Details: []string{"Too late: the action has been carried out, or is installing"}}
 	}
-	err := s.feedback(ctx, "cancelAction", action, answer)
+	err := s.feedback(ctx, cancelAction, action, answer)
 	if s.cancelPending = err != nil; err == nil && ran != nil {
-		err = s.close(ctx, action, ddi.Closing(ran))
+		err = s.feedback(ctx, deploymentBase, action, ddi.Closing(ran))
 	}
 	return err
 }

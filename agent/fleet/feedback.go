@@ -2,7 +2,6 @@ package fleet
 
 import (
 	"context"
-	"fmt"
 	"net/http"
 	"slices"
 	"time"
@@ -34,13 +33,19 @@ type result struct {
 	sent chan struct{}
 	// polled means that the server has been polled for a cancellation since the result came.
 	polled bool
+	// begun means that the operation was let start in this run.
+	begun bool
 }
 
 // observe is called under the engine's lock.
 func (f *front) observe(e proto.Event) {
+	if e.Type == proto.HoldReleased || e.Type == proto.HoldExpired {
+		f.wake.raise() // the attributes may have named it
+	}
 	if e.Front != name || e.Kind != proto.KindUpdate {
 		return
 	}
+	f.noteBegun(e)
 	next := &step{id: e.ID, unsent: true, at: time.Now(), gap: stepGap}
 	switch e.Type {
 	case proto.OperationQueued:
@@ -84,7 +89,10 @@ func (f *front) queueResult(ctx context.Context, r *agent.Report) error {
 	}
 	waiting := &result{id: r.Operation.ID, Result: r.Result, sent: make(chan struct{})}
 	waiting.List = nil // it is only valid during this call
-	f.locked(func() { f.result = waiting })
+	f.locked(func() {
+		f.result, waiting.begun = waiting, f.begun[waiting.id]
+		delete(f.begun, waiting.id)
+	})
 	f.wake.raise()
 	select {
 	case <-waiting.sent:
@@ -102,22 +110,39 @@ func (s *session) pending() bool {
 	return (pending || slices.ContainsFunc(s.steps, func(st *step) bool { return st.unsent })) && !s.host.OnTrial
 }
 
-// feedback posts feedback on a deployment or a cancellation. It is no error if that has ended on the server.
+// feedback posts feedback on a deployment, a cancellation or a confirmation. It is no error if that has ended on the server.
 func (s *session) feedback(ctx context.Context, resource string, action int64, f ddi.Feedback) error {
-	err := s.send(ctx, http.MethodPost, s.deviceURL(fmt.Sprintf("/%s/%d/feedback", resource, action)), f.Marshal())
-	if gone(err) {
+	err := s.post(ctx, resource, action, f)
+	if gone(err) || resource == cancelAction && hasStatus(err, http.StatusMethodNotAllowed) { // hawkBit's answer if it is not cancelling
 		return nil
 	}
 	return err
 }
 
-func (s *session) close(ctx context.Context, action int64, f ddi.Feedback) error {
-	err := s.feedback(ctx, "deploymentBase", action, f)
-	if unacceptable(err) { // the result matters more than its details
-		f.Details = nil
-		err = s.feedback(ctx, "deploymentBase", action, f)
+// post tries ever simpler forms of the feedback while the server refuses its text. Some statuses may
+// mean that, or a passing fault. For those it tries one more form after every second failed round.
+func (s *session) post(ctx context.Context, resource string, action int64, f ddi.Feedback) (err error) {
+	link := s.actionURL(resource, action) + "/feedback"
+	final := f.Execution == ddi.Closed || f.Execution == ddi.Denied
+	for i, form := range f.Forms() {
+		if err = s.send(ctx, http.MethodPost, link, form.Marshal()); unacceptable(err) || final && mayBeText(err) && i < s.doubtfulRounds/2 {
+			logx.Debugf("%s: the feedback on action %d is refused: %v", name, action, err)
+			continue
+		}
+		break
+	}
+	if final && mayBeText(err) {
+		s.doubtfulRounds++
+	} else if final && (err == nil || gone(err)) {
+		s.doubtfulRounds = 0
 	}
 	return err
+}
+
+// mayBeText reports whether err may be about a body's text: from a firewall, a database, or hawkBit's quota of messages.
+func mayBeText(err error) bool {
+	return retryAfter(err) == 0 && hasStatus(err,
+		http.StatusForbidden, http.StatusNotAcceptable, http.StatusConflict, http.StatusTooManyRequests, http.StatusInternalServerError)
 }
 
 func (s *session) sendSteps(ctx context.Context) error {
@@ -131,13 +156,13 @@ func (s *session) sendSteps(ctx context.Context) error {
 	})
 	for _, st := range steps {
 		switch a := s.find(st.id); {
-		case a == nil:
+		case a == nil, a.action == s.base.Confirmation:
 		case a.postponed && a.NeedsRelease:
 			if s.awaitsServer() {
 				s.pollNow()
 			}
 		default:
-			if err := s.feedback(ctx, "deploymentBase", a.action, ddi.Feedback{Execution: st.execution, Details: []string{st.detail}}); err != nil {
+			if err := s.feedback(ctx, deploymentBase, a.action, ddi.Feedback{Execution: st.execution, Details: []string{st.detail}}); err != nil {
 				return err
 			}
 		}
@@ -160,7 +185,7 @@ func (s *session) sendResult(ctx context.Context) error {
 			return nil
 		} else if r.Untouched && s.cancelPending && k.action == s.base.Cancel {
 			return nil
-		} else if err := s.closeIfSame(ctx, k, &r.Result); err != nil {
+		} else if err := s.closeIfSame(ctx, k, r); err != nil {
 			return err
 		}
 		s.closed = r
@@ -173,8 +198,8 @@ func (s *session) sendResult(ctx context.Context) error {
 }
 
 // closeIfSame closes an action, unless the server has reused its number for other content.
-func (s *session) closeIfSame(ctx context.Context, k key, r *proto.Result) error {
-	d, err := s.fetch(ctx, k.action)
+func (s *session) closeIfSame(ctx context.Context, k key, r *result) error {
+	d, err := s.fetch(ctx, deploymentBase, k.action)
 	switch {
 	case overloaded(err):
 		return err
@@ -182,7 +207,11 @@ func (s *session) closeIfSame(ctx context.Context, k key, r *proto.Result) error
 		logx.Warnf("%s: action %d now has other content, so the result of the earlier is not sent", name, k.action)
 		err = s.submit(ctx, key{k.action, d.Content}, d)
 	default:
-		err = s.close(ctx, k.action, ddi.Closing(r))
+		if err = s.post(ctx, deploymentBase, k.action, ddi.Closing(&r.Result)); hasStatus(err, http.StatusNotFound) {
+			err = s.closeUnconfirmed(ctx, k.action, r)
+		} else if gone(err) {
+			err = nil
+		}
 	}
 	return err
 }

@@ -13,6 +13,7 @@ import (
 	"sm-agent/agent/internal/backoff"
 	"sm-agent/agent/internal/web"
 	"sm-agent/internal/logx"
+	"sm-agent/internal/text"
 	"sm-agent/proto"
 	"sm-agent/proto/ddi"
 )
@@ -33,6 +34,10 @@ type session struct {
 	*front
 
 	connections web.Pool
+	// settingsSum and tlsSum are digests of the files that are in use.
+	settingsSum, tlsSum string
+	otherRuns           otherRuns
+	identity            identity
 
 	server      *url.URL
 	serverIndex int // the index of server in servers
@@ -47,13 +52,18 @@ type session struct {
 	fastPolls         int
 	pollBackoff       backoff.Backoff
 
-	attributesSent bool // whether this run has sent its attributes
+	sentAttributes []byte // in this run
 	// cancelPending means that a cancellation waits for the end of its operation.
 	cancelPending bool
 	// closed is the last result that the server has taken. The engine takes a moment to log it.
 	closed *result
+	// doubtfulRounds counts the failures in a row to send a result that may have been caused by its text.
+	doubtfulRounds int
 	// lastPostponed identifies the last feedback on a postponed action, so that it is sent only once.
 	lastPostponed string
+	// sawConfirmation means that the server has asked for one in this run, and lastConfirmed is the last action that got one.
+	sawConfirmation bool
+	lastConfirmed   int64
 }
 
 // run tries each server in turn while they fail, and pauses when all have failed.
@@ -68,12 +78,14 @@ func (s *session) run(ctx context.Context) {
 			s.pollNow()
 		default:
 		}
+		s.refreshCredentials()
 		servers, err := s.discover(ctx)
 		if err == nil {
 			s.server, err = servers[s.serverIndex%len(servers)], s.makeToken()
 		}
 		reached := false
 		if err == nil {
+			s.checkHardware()
 			reached, err = s.runOnce(ctx, woken)
 		}
 		if err == nil {
@@ -118,27 +130,50 @@ func (s *session) sleep(ctx context.Context, pause time.Duration, woken, wake <-
 // pollNow makes the next round start with a plain poll, which is answered at once and in full.
 func (s *session) pollNow() { s.etag, s.due = "", time.Time{} }
 
+// emitLink tells the log and the status how the link is.
+func (s *session) emitLink(typ proto.EventType, message string) {
+	if warning := s.cloneWarning(); warning != "" {
+		message += "; " + warning
+	}
+	s.host.Emit(proto.Event{Type: typ, Front: name, Message: message})
+}
+
 // logError reports an error, unless it is the same as the last one.
 func (s *session) logError(err error, reachable bool) {
-	message := err.Error()
-	if hasStatus(err, http.StatusUnauthorized) {
-		message += ": the device " + s.deviceID + " is not enrolled, or its token is wrong"
-	} else if hasStatus(err, http.StatusForbidden) {
-		message += ": the device " + s.deviceID + " is waiting for approval, or is blocked"
-	}
+	refusal := s.explainRefusal(err, reachable)
+	message := err.Error() + refusal
 	for errors.Unwrap(err) != nil {
 		err = errors.Unwrap(err) // the innermost error has no port numbers, which change each time
 	}
 	switch {
 	case s.up && !reachable:
 		s.up = false
-		s.emit(proto.ConnectionDown, message)
-	case !s.up && s.lastError == "": // so that the status shows a link that was never up
-		s.emit(proto.ConnectionDown, message+"; trying again until it works")
-	case err.Error() != s.lastError:
+		s.emitLink(proto.ConnectionDown, message)
+	case err.Error() == s.lastError:
+	case !s.up && (s.lastError == "" || refusal != ""): // so that the status shows a link that was never up, and what to fix
+		s.emitLink(proto.ConnectionDown, message+"; trying again until it works")
+	default:
 		logx.Warnf("%s: %s; trying again until it works", name, message)
 	}
 	s.lastError = err.Error()
+}
+
+// explainRefusal returns what to add to the error of a server that does not take the device, or "".
+func (s *session) explainRefusal(err error, reachable bool) (why string) {
+	switch {
+	case hasStatus(err, http.StatusUnauthorized):
+		why = ": the device " + s.deviceID + " is not enrolled, or its token is wrong"
+	case hasStatus(err, http.StatusForbidden):
+		why = ": the device " + s.deviceID + " is waiting for approval, or is blocked"
+	case !reachable && (unacceptable(err) || hasStatus(err, http.StatusNotFound, http.StatusRequestURITooLong)):
+		why = ": it refuses the poll of the device " + text.Quote(s.deviceID) + "; check device-id, fleet-url and fleet-cert"
+	default:
+		return ""
+	}
+	if idErr := ddi.CheckDeviceID(s.deviceID); idErr != nil && !reachable {
+		why += " (" + idErr.Error() + ")"
+	}
+	return why
 }
 
 // runOnce polls if it is time, and sends what is pending. A step that keeps failing does not block the other steps.
@@ -147,7 +182,7 @@ func (s *session) runOnce(ctx context.Context, woken <-chan struct{}) (reached b
 	case <-s.wake: // this round does that work
 	default:
 	}
-	urgent := s.pending()
+	urgent := s.pending() || !s.host.OnTrial && (s.allowedByController() || s.attributesChanged())
 	if urgent && (s.cancelPending || s.awaitsServer()) {
 		s.pollNow()
 	}
@@ -163,7 +198,7 @@ func (s *session) runOnce(ctx context.Context, woken <-chan struct{}) (reached b
 	if s.host.OnTrial {
 		return true, nil // during a trial, the engine does not list the action that started it
 	}
-	for _, step := range append(steps, s.sendSteps, s.sendInventory, s.sendResult, s.sendFailures) {
+	for _, step := range append(steps, s.sendConfirmation, s.sendSteps, s.sendInventory, s.sendResult, s.sendFailures, s.sendChangedAttributes) {
 		stepErr := step(ctx)
 		if overloaded(stepErr) {
 			return true, stepErr
@@ -175,7 +210,7 @@ func (s *session) runOnce(ctx context.Context, woken <-chan struct{}) (reached b
 
 // poll reports whether there is an answer to act on, and sets the time of the next.
 func (s *session) poll(ctx context.Context, woken <-chan struct{}) (changed bool, err error) {
-	r := request{method: http.MethodGet, url: s.deviceURL(""), header: http.Header{}}
+	r := request{method: http.MethodGet, url: s.deviceURL(""), header: http.Header{"X-Run-Id": {s.otherRuns.runID}}}
 	if s.settings.ProvisioningToken != "" {
 		r.header.Set("X-Provisioning-Token", s.settings.ProvisioningToken)
 	}
@@ -192,6 +227,7 @@ func (s *session) poll(ctx context.Context, woken <-chan struct{}) (changed bool
 		return false, nil
 	case r.hold > 0 && hasStatus(err, http.StatusNotModified):
 		s.hold = min(s.hold+s.hold/16, s.settings.LongPoll)
+		s.checkOtherRuns(header, began)
 		s.schedule(true, waited)
 		return false, nil
 	case r.hold > 0 && err != nil && !overloaded(err) && time.Since(began) > minHold:
@@ -208,8 +244,9 @@ func (s *session) poll(ctx context.Context, woken <-chan struct{}) (changed bool
 	}
 	if !s.up {
 		s.up = true
-		s.emit(proto.ConnectionUp, s.server.String())
+		s.emitLink(proto.ConnectionUp, s.server.String())
 	}
+	s.checkOtherRuns(header, began)
 	seconds, _ := strconv.ParseUint(header.Get("X-Long-Poll"), 10, 31) // 0 if there is no such offer
 	if s.offeredHold, s.etag = time.Duration(seconds)*time.Second, ""; min(s.offeredHold, s.hold) >= time.Second {
 		s.etag = header.Get("ETag")
@@ -217,7 +254,7 @@ func (s *session) poll(ctx context.Context, woken <-chan struct{}) (changed bool
 	s.setInventoryWanted(base.Inventory != "", base.WantsAttributes && !s.base.WantsAttributes)
 	// Another action may wait behind one that has just been linked.
 	newAction := base.Deployment != s.base.Deployment && base.Deployment != 0 || base.Cancel != s.base.Cancel && base.Cancel != 0
-	s.base = base
+	s.base, s.sawConfirmation = base, s.sawConfirmation || base.Confirmation != 0
 	s.schedule(s.etag != "" || newAction, waited)
 	return true, nil
 }

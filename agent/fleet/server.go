@@ -2,7 +2,6 @@ package fleet
 
 import (
 	"context"
-	"crypto/rand"
 	"crypto/tls"
 	"crypto/x509"
 	"errors"
@@ -19,44 +18,16 @@ import (
 	"sm-agent/agent/host"
 	"sm-agent/agent/internal/web"
 	"sm-agent/agent/settings"
-	"sm-agent/internal/jsonx"
 	"sm-agent/proto"
 	"sm-agent/proto/ddi"
 )
 
 const (
-	tokenNote = "fleet-token"
 	// A request may stall for stallLimit, and take requestTimeout in all, beyond the time that a server may hold a poll.
 	stallLimit, requestTimeout = 30 * time.Second, 15 * time.Minute
 	// maxErrorBody is how much of an error's body is read. A longer one costs the connection.
 	maxErrorBody = 4 << 10
 )
-
-func (f *front) loadToken() {
-	switch s := f.settings; {
-	case s.Token != "":
-		f.authorization = "TargetToken " + s.Token
-	case s.GatewayToken != "":
-		f.authorization = "GatewayToken " + s.GatewayToken
-	default:
-		if token := jsonx.Root(f.host.Store.Note(tokenNote)).String("token"); token != "" {
-			f.authorization = "TargetToken " + token
-		}
-	}
-}
-
-// makeToken stores a new token before it is used. If the device lost a token that a server knows, it would be locked out.
-func (f *front) makeToken() error {
-	if f.authorization != "" { // only this goroutine writes it
-		return nil
-	}
-	token := rand.Text()
-	if err := f.host.Store.SaveNote(tokenNote, jsonx.Marshal(func(w *jsonx.Writer) { w.String("token", token) })); err != nil {
-		return fmt.Errorf("the device's token cannot be stored: %w", err)
-	}
-	f.locked(func() { f.authorization = "TargetToken " + token })
-	return nil
-}
 
 // discover returns the tenant's URL at each server.
 func (f *front) discover(ctx context.Context) (servers []*url.URL, err error) {
@@ -94,14 +65,6 @@ func (f *front) checkURL(ctx context.Context, u *url.URL) error {
 		return errors.New("it is not in fleet-url")
 	}
 	return nil
-}
-
-// credentials is a host.Login.
-func (f *front) credentials(ctx context.Context, u *url.URL, _ bool) (authorization string, _ error) {
-	if f.serversFor(ctx, u) != nil {
-		f.locked(func() { authorization = f.authorization })
-	}
-	return authorization, nil
 }
 
 // onServer moves a link of the DDI to a server. It returns any other link unchanged.
@@ -146,6 +109,9 @@ func (d downloads) TLS(service host.Service, files settings.TLS) (*tls.Config, e
 	return config, nil
 }
 
+// The resources below a device that hold an action.
+const deploymentBase, confirmationBase, cancelAction = "deploymentBase", "confirmationBase", "cancelAction"
+
 // request is one call of the server in use.
 type request struct {
 	method, url string
@@ -158,10 +124,14 @@ type request struct {
 // deviceURL returns the URL of one of the device's resources. The server's links are not used for
 // that, because a server behind a proxy often does not know its own address.
 func (s *session) deviceURL(path string) string {
-	return s.server.String() + ddi.Root + url.PathEscape(s.deviceID) + path
+	return ddi.DeviceURL(s.server.String(), s.deviceID) + path
 }
 
-// call returns the headers and body of a success. Any other status is a *web.Error.
+func (s *session) actionURL(resource string, action int64) string {
+	return s.deviceURL(fmt.Sprintf("/%s/%d", resource, action))
+}
+
+// call returns the headers and body of a success. Any other status is a *web.Error, which comes with its headers.
 func (s *session) call(ctx context.Context, r request) (http.Header, []byte, error) {
 	u, err := s.server.Parse(r.url)
 	if err != nil {
@@ -174,7 +144,7 @@ func (s *session) call(ctx context.Context, r request) (http.Header, []byte, err
 		r.header.Set("Content-Type", "application/json")
 	}
 	client := web.Client{
-		Connection: s.connection, Service: host.Fleet, TLS: settings.TLS{CA: s.settings.CA}, Proxy: s.settings.Proxy,
+		Connection: s.connection, Service: host.Fleet, TLS: s.tlsFiles(), Proxy: s.settings.Proxy,
 		Pool: &s.connections, StallLimit: stallLimit, UserAgent: "sm-agent/" + s.host.Version,
 		CheckURL: s.checkURL, Credentials: s.credentials,
 	}
@@ -187,7 +157,7 @@ func (s *session) call(ctx context.Context, r request) (http.Header, []byte, err
 	defer response.Body.Close()
 	if response.StatusCode/100 != 2 {
 		_, _ = io.CopyN(io.Discard, response.Body, maxErrorBody) // only to keep the connection
-		return nil, nil, web.StatusError(response)
+		return response.Header, nil, web.StatusError(response)
 	} else if response.Request.Method != r.method {
 		return nil, nil, s.invalidResponse(errors.New("it redirects a report to a page"))
 	}

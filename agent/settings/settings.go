@@ -148,7 +148,11 @@ type Fleet struct {
 	// URLs end in the tenant. With none, the front is off.
 	URLs                                   []string
 	Token, GatewayToken, ProvisioningToken string
-	CA, Proxy                              string
+	CA, Cert, Key, Proxy                   string
+	// DirectLinks fetches files from where the server's links say, and not through URLs.
+	DirectLinks bool
+	// HardwareFile holds the board's serial number. If it is empty, the agent looks for one.
+	HardwareFile string
 	// Poll is 0 if the server decides.
 	Poll, LongPoll, MaxBackoff time.Duration
 }
@@ -220,6 +224,10 @@ func (s *Settings) table() []setting {
 		{"fleet-gateway-token", "", verbatim(&s.Fleet.GatewayToken), "hawkBit's token for all devices"},
 		{"fleet-provisioning-token", "", verbatim(&s.Fleet.ProvisioningToken), "enrols the device at sm-fleet"},
 		{"fleet-ca", "", path(&s.Fleet.CA), "PEM file of the CAs to trust, in place of the system's"},
+		{"fleet-cert", "", path(&s.Fleet.Cert), "PEM file of the client certificate"},
+		{"fleet-key", "", path(&s.Fleet.Key), "PEM file of its key"},
+		{"fleet-direct-links", "false", yesNo(&s.Fleet.DirectLinks), "fetch files from the host in the server's links, not through fleet-url"},
+		{"fleet-hardware-file", "", path(&s.Fleet.HardwareFile), "file with the board's serial number, by which a clone is noticed"},
 		{"fleet-proxy", "", proxyURL(&s.Fleet.Proxy), "http://HOST:PORT or none, in place of https_proxy and http_proxy"},
 		{"fleet-poll", "0s", duration(&s.Fleet.Poll, 0, 24*time.Hour), "the pause between polls; 0s leaves it to the server"},
 		{"fleet-long-poll", "5m", duration(&s.Fleet.LongPoll, 0, time.Hour), "how long a server may hold a poll; 0s turns that off"},
@@ -295,4 +303,6 @@ var dependencies = [...][2]string{
 	{"download-password", "download-username"},
 	{"download-username", "download-host"},
 	{"download-token", "download-host"},
+	{"fleet-cert", "fleet-key"},
+	{"fleet-key", "fleet-cert"},
 }

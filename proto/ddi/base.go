@@ -19,6 +19,8 @@ type Base struct {
 	Sleep time.Duration
 	// Deployment and Cancel are the actions that are to be run and to be stopped.
 	Deployment, Cancel int64
+	// Confirmation is an action that is not handed out until the device has confirmed it.
+	Confirmation int64
 	// WantsAttributes says that configData is linked.
 	WantsAttributes bool
 	// Inventory and RunFailure are URLs.
@@ -39,6 +41,7 @@ func ParseBase(data []byte) (Base, error) {
 	base := Base{
 		Sleep:      parseSleep(root.Object("config").Object("polling").String("sleep")),
 		Deployment: linkedAction(links, "deploymentBase"), Cancel: linkedAction(links, "cancelAction"),
+		Confirmation:    linkedAction(links, "confirmationBase"),
 		WantsAttributes: links.Has("configData"), Inventory: href(links, "inventory"), RunFailure: href(links, "runFailure"),
 	}
 	return base, root.Err()

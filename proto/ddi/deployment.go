@@ -27,16 +27,20 @@ type Deployment struct {
 	Content string
 }
 
-// ParseDeployment reads the answer of deploymentBase, and may change data. An
-// error says that it is no such answer.
+// ParseDeployment reads the answer of deploymentBase or confirmationBase, and may
+// change data. An error says that it is no such answer.
 func ParseDeployment(data []byte) (*Deployment, error) {
 	doc, err := jsonx.Parse(data)
 	if err != nil {
 		return nil, err
 	}
 	root := jsonx.Root(doc)
-	root.Require("deployment")
-	deployment := root.Object("deployment")
+	member := "deployment"
+	if !root.Has(member) && root.Has("confirmation") {
+		member = "confirmation"
+	}
+	root.Require(member)
+	deployment := root.Object(member)
 	if root.Err() != nil {
 		return nil, root.Err()
 	}
@@ -121,7 +125,7 @@ func readFile(chunk jsonx.Object, signature string) *proto.File {
 	file := proto.File{Signature: signature}
 	for artifact := range chunk.Objects("artifacts") {
 		links := artifact.Object("_links")
-		location := cmp.Or(href(links, "download"), href(links, "download-http"))
+		location := fixSpaces(cmp.Or(href(links, "download"), href(links, "download-http")), artifact.String("filename"))
 		switch {
 		case location == "":
 			links.Fail("download", "is missing")

@@ -28,7 +28,13 @@ const (
 	Closed     Execution = "closed"
 )
 
-// Feedback is a report on an action, or on its cancellation.
+// The answers to a request for confirmation.
+const (
+	Confirmed Execution = "confirmed"
+	Denied    Execution = "denied"
+)
+
+// Feedback is a report on an action, on its cancellation, or on its confirmation.
 type Feedback struct {
 	Execution Execution
 	// Failed goes with Closed.
@@ -50,7 +56,15 @@ func Closing(r *proto.Result) Feedback {
 	return f
 }
 
-// Marshal returns the feedback's JSON, with as much of the details as a server takes.
+// details returns as much of the details as a server takes.
+func (f Feedback) details() (details []string) {
+	for _, detail := range f.Details[:min(len(f.Details), maxDetails)] {
+		details = append(details, cutMiddle(text.OneLine(detail), maxDetailBytes))
+	}
+	return details
+}
+
+// Marshal returns the feedback's JSON.
 func (f Feedback) Marshal() []byte {
 	finished := "none"
 	if f.Failed {
@@ -59,27 +73,34 @@ func (f Feedback) Marshal() []byte {
 		finished = "success"
 	}
 	return jsonx.Marshal(func(w *jsonx.Writer) {
+		if f.Execution == Confirmed || f.Execution == Denied {
+			w.String("confirmation", string(f.Execution))
+			w.Strings("details", f.details())
+			return
+		}
 		w.BeginObject("status")
 		w.String("execution", string(f.Execution))
 		w.BeginObject("result")
 		w.String("finished", finished)
 		w.EndObject()
-		w.BeginArray("details")
-		for _, detail := range f.Details[:min(len(f.Details), maxDetails)] {
-			w.String("", text.Cut(text.OneLine(detail), maxDetailBytes))
-		}
-		w.EndArray()
+		w.Strings("details", f.details())
 		w.EndObject()
 	})
 }
 
+// Attribute is a further fact about a device. One with no value is left out.
+type Attribute struct{ Key, Value string }
+
 // MarshalAttributes returns the body of configData.
-func MarshalAttributes(version, arch string) []byte {
+func MarshalAttributes(version, arch string, more ...Attribute) []byte {
 	return jsonx.Marshal(func(w *jsonx.Writer) {
 		w.String("mode", "replace")
 		w.BeginObject("data")
-		w.String("sm-agent", version)
+		w.String("sm-agent", attributeText(version))
 		w.String("arch", arch)
+		for _, a := range more {
+			w.OptString(a.Key, attributeText(a.Value))
+		}
 		w.EndObject()
 	})
 }

@@ -68,7 +68,9 @@ func TestFleetTokenStaysWithTheFleet(t *testing.T) {
 	s.waitPolls(2)
 	redirect("app.bin", other.URL)
 	s.wantEnd(s.offer(ddiAction{id: 1, module: "a=1", file: "x"}), "success")
-	s.wantEnd(s.offer(ddiAction{id: 2, module: "b=1", file: "x", origin: other.URL}), "success")
+	before := len(other.Visits())
+	s.wantEnd(s.offer(ddiAction{id: 2, module: "b=1", file: "x", origin: other.URL + "/?to="}), "success")
+	want(t, "requests for a file elsewhere", len(other.Visits())-before, 1)
 }
 
 func TestFleetSettings(t *testing.T) {

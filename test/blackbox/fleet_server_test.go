@@ -1,6 +1,7 @@
 package blackbox
 
 import (
+	"bytes"
 	"cmp"
 	"crypto/sha256"
 	"encoding/json"
@@ -8,12 +9,14 @@ import (
 	"io"
 	"net/http"
 	"net/http/httptest"
+	"regexp"
 	"slices"
 	"strconv"
 	"strings"
 	gosync "sync"
 	"testing"
 	"time"
+	"unicode/utf16"
 
 	"sm-agent/test/rig"
 )
@@ -41,6 +44,9 @@ type ddiAction struct {
 	download, update     string
 	window               string
 
+	// unconfirmed puts it into hawkBit's confirmation flow.
+	unconfirmed bool
+
 	taken, cancelling bool
 	// end is success, failure or cancelled.
 	end, details string
@@ -55,8 +61,10 @@ type ddiServer struct {
 	web   *httptest.Server
 
 	mu gosync.Mutex // guards the rest, and the actions
-	// plain leaves out what hawkBit does not have and, as that does, hides an action that is being cancelled.
+	// plain makes it hawkBit: it leaves out what that does not have, and is as strict about states and text.
 	plain bool
+	// anyToken lets the agent change its token.
+	anyToken bool
 	// script sees each request first, under the lock, and reports whether it has answered.
 	script                func(w http.ResponseWriter, r *http.Request) bool
 	authorization         string
@@ -168,8 +176,9 @@ func (s *ddiServer) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.requests = append(s.requests, r.Method+" "+r.URL.Path)
+	r.Body = io.NopCloser(bytes.NewReader(body)) // for a script
 	s.authorization = cmp.Or(s.authorization, r.Header.Get("Authorization"))
-	if got := r.Header.Get("Authorization"); got == "" || got != s.authorization {
+	if got := r.Header.Get("Authorization"); got == "" || got != s.authorization && !s.anyToken {
 		s.t.Errorf("%s has the credentials %q, not %q", r.URL, got, s.authorization)
 	}
 	if len(body) > 0 && (r.Header.Get("Content-Type") != "application/json" || !json.Valid(body)) {
@@ -192,6 +201,8 @@ func (s *ddiServer) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	switch call := r.Method + " " + strings.Join(parts, "/"); {
 	case call == "GET ":
 		s.poll(w, r)
+	case s.plain && len(body) > 0 && hawkBitStatus(body) != http.StatusOK:
+		w.WriteHeader(hawkBitStatus(body))
 	case call == "PUT /configData":
 		s.attributes = string(body)
 	case call == "PUT /inventory-link" && !s.plain:
@@ -199,14 +210,22 @@ func (s *ddiServer) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	case call == "POST /crash" && !s.plain:
 		s.failures = append(s.failures, string(body))
 	case action.end == "unknown" && len(parts) > 2,
-		s.plain && action.cancelling && (strings.HasSuffix(call, "app.bin") || call == "GET /deploymentBase/N"):
+		s.plain && (action.cancelling || action.end != "") && strings.HasSuffix(call, "app.bin"),
+		s.plain && (action.cancelling || action.end == "cancelled") && call == "GET /deploymentBase/N",
+		s.plain && !action.cancelling && call == "GET /cancelAction/N",
+		strings.Contains(call, "/deploymentBase/") && action.unconfirmed && !action.cancelling && action.end == "",
+		strings.Contains(call, "/confirmationBase/") && (!action.unconfirmed || action.cancelling):
 		w.WriteHeader(http.StatusNotFound)
+	case s.plain && !action.cancelling && call == "POST /cancelAction/N/feedback":
+		w.WriteHeader(http.StatusMethodNotAllowed)
 	case call == "GET /files/N/app.bin", call == "HEAD /files/N/app.bin":
 		http.ServeContent(w, r, "", time.Time{}, strings.NewReader(action.file))
 	case action.end != "" && len(parts) > 2:
 		w.WriteHeader(http.StatusGone)
-	case call == "GET /deploymentBase/N":
+	case call == "GET /deploymentBase/N", call == "GET /confirmationBase/N":
 		s.deployment(w, r, action)
+	case call == "POST /confirmationBase/N/feedback":
+		s.confirmation(action, body)
 	case call == "GET /cancelAction/N":
 		fmt.Fprintf(w, `{"id":"%d","cancelAction":{"stopId":"%[1]d"}}`, action.id)
 	case call == "POST /deploymentBase/N/feedback", call == "POST /cancelAction/N/feedback":
@@ -234,7 +253,10 @@ func (s *ddiServer) links() ddiLinks {
 			case a.cancelling:
 				link("cancelAction", fmt.Sprint("/cancelAction/", a.id))
 				return links
-			case rank == 1 && !a.taken, rank == 2:
+			case rank == 1 && a.unconfirmed:
+				link("confirmationBase", fmt.Sprint("/confirmationBase/", a.id, "?c=-1"))
+				return links
+			case rank == 1 && (!a.taken || s.plain), rank == 2:
 				link("deploymentBase", fmt.Sprint("/deploymentBase/", a.id, "?c=-1"))
 				return links
 			}
@@ -285,12 +307,53 @@ func (s *ddiServer) deployment(w http.ResponseWriter, r *http.Request, a *ddiAct
 	}
 	name, version, _ := strings.Cut(a.module, "=")
 	metadata, _ := json.Marshal(a.metadata)
-	fmt.Fprintf(w, `{"id":"%d","deployment":{"download":%q,"update":%q,`, a.id, cmp.Or(a.download, "forced"), cmp.Or(a.update, "forced"))
+	member := map[bool]string{false: "deployment", true: "confirmation"}[a.unconfirmed]
+	fmt.Fprintf(w, `{"id":"%d",%q:{"download":%q,"update":%q,`, a.id, member, cmp.Or(a.download, "forced"), cmp.Or(a.update, "forced"))
 	if a.window != "" {
 		fmt.Fprintf(w, `"maintenanceWindow":%q,`, a.window)
 	}
 	fmt.Fprintf(w, `"chunks":[{"part":%q,"name":%q,"version":%q,"metadata":%s,"artifacts":[%s]}]}}`,
 		cmp.Or(a.typ, "pkg"), name, version, metadata, artifact)
+}
+
+var (
+	markup           = regexp.MustCompile(`<[A-Za-z/!?]`)
+	hawkBitAttribute = regexp.MustCompile("^[\\s!-_a-}]{0,128}$")
+)
+
+// hawkBitStatus checks the text of a body as hawkBit does.
+func hawkBitStatus(body []byte) int {
+	var b struct {
+		Status struct{ Details []string }
+		Data   map[string]string
+	}
+	if json.Unmarshal(body, &b) != nil || slices.ContainsFunc(b.Status.Details, markup.MatchString) {
+		return http.StatusBadRequest
+	}
+	for key, value := range b.Data {
+		if !hawkBitAttribute.MatchString(key) || !hawkBitAttribute.MatchString(value) {
+			return http.StatusBadRequest
+		}
+	}
+	messages := 0
+	for _, detail := range b.Status.Details {
+		messages += max(1, (len(utf16.Encode([]rune(detail)))+511)/512)
+	}
+	if messages > 50 {
+		return http.StatusTooManyRequests
+	}
+	return http.StatusOK
+}
+
+func (s *ddiServer) confirmation(a *ddiAction, body []byte) {
+	var f struct {
+		Confirmation string
+		Details      []string
+	}
+	if json.Unmarshal(body, &f) != nil || f.Confirmation != "confirmed" && f.Confirmation != "denied" {
+		s.t.Errorf("wrong confirmation of action %d: %s", a.id, body)
+	}
+	a.received, a.details, a.unconfirmed = append(a.received, f.Confirmation), strings.Join(f.Details, "\n"), f.Confirmation != "confirmed"
 }
 
 func (s *ddiServer) feedback(a *ddiAction, cancellation bool, body []byte) {

@@ -8,8 +8,11 @@ import (
 	"crypto/rand"
 	"fmt"
 	"io"
+	"log"
 	"mime/multipart"
 	"net/http"
+	"net/http/httputil"
+	"net/url"
 	"os"
 	"strings"
 	"testing"
@@ -22,13 +25,16 @@ import (
 //
 //	HAWKBIT_URL=http://127.0.0.1:8080 go -C test test -tags peers -v -run HawkBit ./peers
 //
-// HAWKBIT_LOGIN is the management API's, if not admin:admin.
+// HAWKBIT_LOGIN is the management API's, if not admin:admin. The agent reaches the server only through
+// a TLS proxy that demands a client certificate, and under whose inner name the server writes its links.
 type hawkBit struct {
 	t           *testing.T
 	url, target string
 	agent       *rig.Agent
 	plugin      *rig.Plugin
 	moduleType  string
+	// ca signs both ends' certificates.
+	ca *rig.CA
 }
 
 func newHawkBit(t *testing.T) *hawkBit {
@@ -39,16 +45,37 @@ func newHawkBit(t *testing.T) *hawkBit {
 		t.Fatal("set HAWKBIT_URL to the address of a hawkBit server that may be written to")
 	}
 	h.plugin = h.agent.Plugin(id, "base=1")
-	h.plugin.On("install", `[ "$name" != bad ] || { echo no such thing >&2; yes | head -c 5000 >&2; exit 2; }`)
+	h.plugin.On("install", `[ "$name" != bad ] || { yes | head -c 5000 >&2; echo "no <such> thing in kühler" >&2; exit 2; }`)
 	h.call("PUT", "system/configs/authentication.targettoken.enabled", `{"value":true}`)
 	h.call("POST", "targets", fmt.Sprintf(`[{"controllerId":%q,"name":%[1]q,"securityToken":"token-%[1]s"}]`, id))
 	typ := h.create("softwaremoduletypes", fmt.Sprintf(`{"key":%q,"name":%[1]q,"maxAssignments":9}`, id))
 	h.create("distributionsettypes", fmt.Sprintf(`{"key":%q,"name":%[1]q,"optionalmodules":[{"id":%d}]}`, id, typ))
-	h.agent.Set("fleet-url", h.url+"/DEFAULT")
+	h.ca = rig.NewCA(t)
+	proxy, client := h.startProxy(), h.ca.Issue(id)
+	h.agent.Set("fleet-url", proxy.URL+"/DEFAULT")
+	h.agent.Set("fleet-ca", h.ca.File)
+	h.agent.Set("fleet-cert", client.CertFile)
+	h.agent.Set("fleet-key", client.KeyFile)
+	h.agent.Set("download-cert", client.CertFile)
+	h.agent.Set("download-key", client.KeyFile)
+	h.agent.Set("download-host", proxy.Host)
 	h.agent.Set("device-id", id)
 	h.agent.Set("fleet-token", "token-"+id)
 	h.agent.Set("fleet-poll", "500ms")
 	return h
+}
+
+// startProxy also passes on the name in the client's certificate, as hawkBit's header authentication expects.
+func (h *hawkBit) startProxy() *rig.Web {
+	inner, err := url.Parse(h.url)
+	rig.Check(h.t, err)
+	proxy := &httputil.ReverseProxy{ErrorLog: log.New(io.Discard, "", 0), Rewrite: func(r *httputil.ProxyRequest) {
+		r.SetURL(inner)
+		r.Out.Host = "127.0.0.1:1"
+		r.Out.Header.Set("X-Controller-Id", r.In.TLS.PeerCertificates[0].Subject.CommonName)
+		r.Out.Header.Set("X-Authority", "authority-"+h.moduleType)
+	}}
+	return rig.NewSecureWeb(h.t, h.ca.Issue("127.0.0.1"), h.ca, proxy.ServeHTTP)
 }
 
 func (h *hawkBit) send(method, path, contentType string, body io.Reader) string {
@@ -86,14 +113,19 @@ func (h *hawkBit) module(name, file string, metadata ...string) int {
 		key, value, _ := strings.Cut(pair, "=")
 		h.call("POST", fmt.Sprintf("softwaremodules/%d/metadata", id), fmt.Sprintf(`[{"key":%q,"value":%q,"targetVisible":true}]`, key, value))
 	}
+	h.upload(id, name+".bin", file)
+	return id
+}
+
+func (h *hawkBit) upload(module int, filename, file string) {
+	h.t.Helper()
 	var body bytes.Buffer
 	form := multipart.NewWriter(&body)
-	part, err := form.CreateFormFile("file", name+".bin")
+	part, err := form.CreateFormFile("file", filename)
 	rig.Check(h.t, err)
 	fmt.Fprint(part, file)
 	rig.Check(h.t, form.Close())
-	h.send("POST", fmt.Sprintf("softwaremodules/%d/artifacts", id), form.FormDataContentType(), &body)
-	return id
+	h.send("POST", fmt.Sprintf("softwaremodules/%d/artifacts", module), form.FormDataContentType(), &body)
 }
 
 // assign returns the path of a new action. fields are further ones of the assignment.
@@ -133,7 +165,8 @@ func TestHawkBitInstallsAndRemoves(t *testing.T) {
 	if attributes := h.call("GET", "targets/"+h.target+"/attributes", ""); !strings.Contains(attributes, `"sm-agent":`) {
 		t.Errorf("the attributes are %s", attributes)
 	}
-	if history := h.await(h.assign(h.module("bad", "x"), ""), "error"); !strings.Contains(history, "Could not install bad") {
+	if history := h.await(h.assign(h.module("bad", "x"), ""), "error"); !strings.Contains(history, "Could not install bad") ||
+		!strings.Contains(history, "no [such] thing") {
 		t.Errorf("the history has no reason: %s", history)
 	}
 	h.await(h.assign(h.module("base", "x", "action=remove"), ""), "finished")
@@ -185,11 +218,90 @@ func TestHawkBitGatewayToken(t *testing.T) {
 	h.agent.WaitLog("is not enrolled")
 	h.agent.Stop()
 
-	h.target += "+new"
+	h.target += "+kühler"
 	h.agent.Set("device-id", h.target)
 	h.agent.Set("fleet-gateway-token", "gateway-"+h.moduleType)
 	h.agent.Start()
 	h.agent.WaitLog("connection up") // which makes the target
 	h.await(h.assign(h.module("a", "x"), ""), "finished")
 	h.wantInstalled("base=1 a=1")
+}
+
+func TestHawkBitLoginByCertificate(t *testing.T) {
+	h := newHawkBit(t)
+	h.call("PUT", "system/configs/authentication.header.enabled", `{"value":true}`)
+	h.call("PUT", "system/configs/authentication.header.authority", `{"value":"authority-`+h.target+`"}`)
+	h.agent.Set("fleet-token", "")
+	h.agent.Start()
+	h.await(h.assign(h.module("a", "x"), ""), "finished")
+}
+
+func TestHawkBitRefusesAnID(t *testing.T) {
+	h := newHawkBit(t)
+	h.call("PUT", "system/configs/authentication.gatewaytoken.enabled", `{"value":true}`)
+	h.call("PUT", "system/configs/authentication.gatewaytoken.key", `{"value":"gateway-`+h.target+`"}`)
+	h.agent.Set("fleet-token", "")
+	h.agent.Set("fleet-gateway-token", "gateway-"+h.target)
+	for _, id := range []string{"a/b", "a;b", "a%b", `a\b`} {
+		h.agent.Set("device-id", id)
+		h.agent.Serve()
+		rig.Until(t, "the refusal of "+id, func() bool { return strings.Contains(h.agent.Run("status").Stdout, "neither sm-fleet nor hawkBit") })
+		h.agent.Stop()
+	}
+}
+
+func TestHawkBitConfirmationFlow(t *testing.T) {
+	h := newHawkBit(t)
+	h.call("PUT", "system/configs/user.confirmation.flow.enabled", `{"value":true}`)
+	defer h.call("PUT", "system/configs/user.confirmation.flow.enabled", `{"value":false}`)
+	const ask = `,"confirmationRequired":true`
+	h.agent.Serve()
+	if history := h.await(h.assign(h.module("a", "x"), ask), "finished"); !strings.Contains(history, "automatic mode") {
+		t.Errorf("the history has no confirmation: %s", history)
+	}
+
+	h.agent.Run("set", "mode=manual")
+	action := h.assign(h.module("b", "x"), ask)
+	h.agent.Run("release", h.agent.WaitState("waiting").Number())
+	if history := h.await(action, "finished"); !strings.Contains(history, "Confirmed by the controller") {
+		t.Errorf("the history has no confirmation: %s", history)
+	}
+
+	denied := h.assign(h.module("c", "x"), ask)
+	h.agent.Run("cancel", h.agent.WaitState("waiting").Number())
+	rig.Until(t, "the denial", func() bool {
+		return strings.Contains(h.await(denied, "wait_for_confirmation"), "Target rejected action")
+	})
+	action = h.assign(h.module("d", "x"), ask)
+	h.await(denied, "canceled")
+	h.agent.Run("release", h.agent.WaitState("waiting").Number())
+	h.await(action, "finished")
+	h.wantInstalled("base=1 a=1 b=1 d=1")
+}
+
+func TestHawkBitSignaturesAndFileNames(t *testing.T) {
+	h := newHawkBit(t)
+	signer := rig.NewSigner(t)
+	h.agent.Set("trust-keys", signer.PublicKeyFile)
+	h.agent.Set("require-signature", "true")
+	h.agent.Start()
+	h.await(h.assign(h.module("a", "x", "signature="+signer.Signature("x")), ""), "finished")
+	h.await(h.assign(h.module("forged", "y", "signature="+signer.Signature("x")), ""), "error")
+
+	module := h.create("softwaremodules", fmt.Sprintf(`{"type":%q,"name":"b","version":"1"}`, h.moduleType))
+	h.upload(module, "my kühler+app~1.bin", "z")
+	h.upload(module, "my kühler+app~1.bin.minisig", signer.Signature("z"))
+	h.await(h.assign(module, ""), "finished")
+	h.wantInstalled("base=1 a=1 b=1")
+}
+
+func TestHawkBitTakesOddAttributes(t *testing.T) {
+	h := newHawkBit(t)
+	note := fmt.Sprintf("sm-agent-state 1\n"+`{"times":[{"placed":%d}],"names":["kühler~<b>"]}`, time.Now().Add(-72*time.Hour).Unix())
+	rig.WriteFile(t, h.agent.StateDir+"/notes/holds", note, 0o600)
+	h.agent.Start()
+	rig.Until(t, "the hold", func() bool {
+		time.Sleep(200 * time.Millisecond)
+		return strings.Contains(h.call("GET", "targets/"+h.target+"/attributes", ""), "k_hler_<b> since")
+	})
 }
