@@ -19,7 +19,7 @@ const (
 	trust = time.Hour
 )
 
-// unit is what was read of an approved unit. Only lastSeen changes.
+// unit is what was read of an approved unit. Only lastSeen and lastRun change.
 type unit struct {
 	address
 	id    int64
@@ -34,6 +34,8 @@ type unit struct {
 	asOf     uint64
 	until    int64
 	lastSeen atomic.Int64
+	// lastRun has a hash of the last poll's run id in its upper half, and that poll's Unix time in the lower.
+	lastRun atomic.Uint64
 }
 
 func (u *unit) device() *core.Device {
@@ -78,6 +80,9 @@ func (m *memory) put(u *unit) {
 			delete(m.units, other)
 			break
 		}
+	}
+	if old := m.units[u.address]; old != nil {
+		u.lastRun.Store(old.lastRun.Load())
 	}
 	m.units[u.address] = u
 }

@@ -85,6 +85,7 @@ func (h *Handler) poll(w http.ResponseWriter, r *http.Request, a address) error 
 	if err != nil {
 		return err
 	}
+	h.noteRun(w, r, u)
 	// A proxy that compresses makes the tag weak, so it is looked for within the header.
 	has := func(u *unit) bool {
 		known := r.Header.Get("If-None-Match")

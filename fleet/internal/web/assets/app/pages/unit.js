@@ -32,12 +32,16 @@ function actions(u) {
   ];
 }
 
+// The agent sends these attributes only while something is wrong.
+const warnings = u => [['Updates are held by', u.attributes?.['old-hold']], ['May be a clone', u.attributes?.clone]].filter(([, text]) => text);
+
 const head = (u, schedules) => [
   heading({title: u.name, parent: link('units', 'Units'), badges: [unitState(u), presence(u)], actions: may.oem && actions(u)}),
   h('div.card', null, facts([
     ['OEM', u.oem], ['Business user', u.businessUser], ['Schedule', nameOf(schedules, u.scheduleId)],
     ['Time zone', u.timezone ?? 'Its own'],
     ['Token', u.enrolled ? 'It has one' : 'None yet'], ['Last seen', time(u.lastSeen, 'Never')],
+    ...warnings(u),
   ])),
 ];
 
