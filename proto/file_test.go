@@ -2,6 +2,7 @@ package proto
 
 import (
 	"encoding/base64"
+	"errors"
 	"math/rand/v2"
 	"strings"
 	"testing"
@@ -21,6 +22,23 @@ func TestSignatureInURL(t *testing.T) {
 	} {
 		if got := SignatureInURL(file + fragment); got != want {
 			t.Errorf("%s: got %q, want %q", fragment, got, want)
+		}
+	}
+}
+
+func TestSignatureInURLOnEachDialect(t *testing.T) {
+	const module = `[{"name":"a","action":"install","url":"https://h/1#signature=2"}]`
+	const update = `{"id":1,"status":"init","updateList":[{"type":"t","modules":` + module + `}]}`
+	tedge, tedgeErr := ParseRequest(KindUpdate, []byte(update))
+	te, _, teErr := ParseCommand(KindUpdate, []byte(update))
+	draft, _, draftErr := ParseDraftUpdate([]byte(`{"id":1,"software-update":[{"type":"t","list":` + module + `}]}`))
+	if err := errors.Join(tedgeErr, teErr, draftErr); err != nil {
+		t.Fatal(err)
+	}
+	for name, op := range map[string]Operation{"tedge": tedge, "te": te, "draft": draft} {
+		// The first release knows only the field, so a stored request must have it.
+		if stored := string(MarshalRequest(&op)); !strings.Contains(stored, `"signature":"https://h/2"`) {
+			t.Errorf("%s: got %s", name, stored)
 		}
 	}
 }

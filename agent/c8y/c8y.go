@@ -72,7 +72,6 @@ type front struct {
 
 	// Only the connection's goroutine uses the rest.
 	declared [2]string // the last 114 and 143
-	listForm string    // "116" or "140", once a list has been sent since the device was declared
 	listing  proto.ID  // the list operation that is in progress
 	outdated bool      // whether the cloud needs a new list
 	progress

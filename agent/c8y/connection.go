@@ -97,7 +97,7 @@ func (c *connection) initialize() error {
 	if err != nil {
 		return err
 	}
-	c.declared, c.listForm = [2]string{}, ""
+	c.declared = [2]string{}
 	if err := c.declare(); err != nil {
 		return err
 	}

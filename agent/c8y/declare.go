@@ -17,7 +17,13 @@ import (
 func (c *connection) declare() error {
 	types, manages := c.types()
 	messages := [2]string{lineWithinLimit("114", c.operations(manages))}
-	messages[1] = c.typesLine(types)
+	switch {
+	case c.settings.List == "116": // that setting is for a tenant that knows no types
+	case !c.settings.Types:
+		messages[1] = "143" // removes the types that were declared before, since they hide software that has none
+	case len(types) > 0:
+		messages[1] = lineWithinLimit("143", types)
+	}
 	for i, message := range messages {
 		if message != "" && message != c.declared[i] {
 			if err := c.send(message); err != nil {
@@ -27,24 +33,6 @@ func (c *connection) declare() error {
 		}
 	}
 	return nil
-}
-
-// typesLine returns the 143, or "" for none. A tenant offers a device that has declared types no software without a type.
-// So by default they are declared only beside a list in 140, which needs them. An empty 143 removes those that were declared before.
-func (c *connection) typesLine(types []string) string {
-	choice, form := c.settings.Types, c.settings.List
-	if form == "auto" {
-		form = c.listForm
-	}
-	switch {
-	case choice == "auto" && (form == "" || c.settings.List == "116"): // that setting is also for a tenant that knows no 143
-		return ""
-	case choice == "no", choice == "auto" && form == "116":
-		return "143"
-	case len(types) == 0:
-		return ""
-	}
-	return lineWithinLimit("143", types)
 }
 
 // operations returns the supported operations. It includes those of other software, because 114 replaces them all.
@@ -89,7 +77,7 @@ func (c *connection) reportList(r *agent.Report) error {
 	}
 	_, err := c.sendList(r.Result.List)
 	if err == nil {
-		err = c.declare() // the types depend on the list
+		err = c.declare() // a mapper learns the types from the list
 	}
 	if err == nil {
 		c.listing = ""
@@ -114,9 +102,9 @@ func (c *connection) sendList(list *proto.List) (listErr, err error) {
 		whole, listErr = smartrest.WholeList(list)
 	}
 	if _, tooLong := errors.AsType[*smartrest.TooLongError](listErr); c.settings.List == "140" || tooLong && c.settings.List == "auto" {
-		c.listForm, listErr = "140", smartrest.SplitList(list, send)
+		listErr = smartrest.SplitList(list, send)
 	} else if listErr == nil {
-		c.listForm, listErr = "116", send(whole)
+		listErr = send(whole)
 	}
 	if err != nil {
 		return nil, err

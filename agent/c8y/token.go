@@ -72,7 +72,7 @@ func (t *tokens) password() (username, password string) {
 func (t *tokens) credentials(ctx context.Context, u *url.URL, refused bool) (string, error) {
 	s := &t.settings.C8y
 	mqttHost, httpHost := hostOf(s.Tenant.URL), hostOf(s.HTTP)
-	known := false
+	var known bool
 	if configured, err := url.Parse(s.HTTP); strings.EqualFold(httpHost, u.Hostname()) {
 		if known = err == nil && web.SameOrigin(configured, u); !known {
 			return "", nil

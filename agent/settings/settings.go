@@ -127,8 +127,8 @@ type C8y struct {
 	DeviceID string
 	// List is auto, 116 or 140.
 	List string
-	// Types is auto, yes or no: whether the software types are declared.
-	Types string
+	// Types is whether the software types are declared.
+	Types bool
 	// OperationIDs is whether operations are taken with their ids, where those come.
 	OperationIDs bool
 	// HTTP is where the tenant serves files, or empty.
@@ -205,7 +205,7 @@ func (s *Settings) table() []setting {
 		{"c8y", "off", c8yLink(&s.C8y), "Cumulocity: off, bridge, or the tenant's tls://HOST:8883"},
 		{"c8y-device-id", "", word(&s.C8y.DeviceID), "the device's external id, if not its certificate's name"},
 		{"c8y-list", "auto", choice(&s.C8y.List, "auto", "116", "140"), "how the software list is sent: auto, 116 or 140"},
-		{"c8y-types", "auto", choice(&s.C8y.Types, "auto", "yes", "no"), "declare the software types, which hides software that has none: auto, yes or no"},
+		{"c8y-types", "no", yesNo(&s.C8y.Types), "declare the software types, which hides software that has none"},
 		{"c8y-operation-ids", "yes", yesNo(&s.C8y.OperationIDs), "report operations by id (504 to 506); no is for a tenant that is too old"},
 		{"c8y-cert", "", path(&s.C8y.Tenant.TLS.Cert), "PEM file of the device's certificate, if not c8y/cert.pem in state-dir"},
 		{"c8y-key", "", path(&s.C8y.Tenant.TLS.Key), "PEM file of its key"},

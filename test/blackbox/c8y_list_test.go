@@ -52,9 +52,7 @@ func TestCloudListAtTheLimit(t *testing.T) {
 				op = d.Install("a=" + version)
 				op.Wait()
 				for _, payload := range d.Received()[before:] {
-					if !strings.HasPrefix(payload, "143") { // it follows the status, and may not have come yet
-						templates, longest = templates+" "+payload[:3], max(longest, len(payload))
-					}
+					templates, longest = templates+" "+payload[:3], max(longest, len(payload))
 				}
 				return op, templates[1:], longest
 			}

@@ -155,7 +155,7 @@ func TestMapperWithAForeignAgent(t *testing.T) {
 	a.answer(rig.Restart, id, "successful", "")
 	op.Wait()
 	want(t, "messages", d.Received(), []string{
-		say114, "116,jq,1.6::apt,", "143", "500",
+		say114, "143", "116,jq,1.6::apt,", "500",
 		status501, "116,jq,1.6::apt,", status502 + "Permission denied",
 		"501,c8y_Restart", "503,c8y_Restart",
 	})

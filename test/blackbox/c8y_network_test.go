@@ -92,19 +92,13 @@ func TestCloudSignedFile(t *testing.T) {
 
 func TestCloudOffersSoftwareWithoutAType(t *testing.T) {
 	d, plugin := withTenant(t, tenant.Direct)
+	plugin.SetInstalled(rig.Numbered(2000)...) // so that the list goes as 140
+	d.Agent.Set("c8y-types", "yes")
 	d.Start()
-	want(t, "whether it is offered", d.Inventory().Offers(""), true)
-	wantDone(t, d.Install("a=1"))
-	want(t, "modules shown", len(d.Inventory().Shown()), 2)
-
-	// A list in 140 is shown only beside the types.
-	plugin.SetInstalled(rig.Numbered(2000)...)
-	wantDone(t, d.Install("a=1"))
-	d.WaitCount("143,pkg", 1)
-	want(t, "modules shown of a long list", len(d.Inventory().Shown()), 2001)
-
+	want(t, "whether it is offered beside declared types", d.Inventory().Offers(""), false)
 	d.Agent.Stop()
-	d.Agent.Set("c8y-types", "no")
+	d.Agent.Set("c8y-types", "")
 	d.Start()
-	want(t, "whether it is offered with c8y-types = no", d.Inventory().Offers(""), true)
+	want(t, "whether it is offered by default", d.Inventory().Offers(""), true)
+	wantInventory(t, wantDone(t, d.Install("a=1")), plugin)
 }

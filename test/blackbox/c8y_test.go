@@ -81,9 +81,9 @@ func executing(t *testing.T, d *tenant.Device, plugin *rig.Plugin, module string
 // greeting is all that a device says at start, when nothing was left unfinished.
 func greeting(d *tenant.Device, list string) []string {
 	if d.Broker == nil {
-		return []string{"100,external_id,sm-agent", say114, list, "143", "500"}
+		return []string{"100,external_id,sm-agent", say114, "143", list, "500"}
 	}
-	return []string{say114, list, "143", "500"}
+	return []string{say114, "143", list, "500"}
 }
 
 func TestCloudFlows(t *testing.T) {

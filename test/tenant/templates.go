@@ -39,14 +39,6 @@ func (i Inventory) Installed() (modules []string) {
 // Offers reports whether the dialog for installs would show software of a type, which may be empty.
 func (i Inventory) Offers(typ string) bool { return len(i.Types) == 0 || slices.Contains(i.Types, typ) }
 
-// Shown returns the list that a user sees: that of 140 and 141 only if the device has declared its types.
-func (i Inventory) Shown() []Software {
-	if len(i.Types) > 0 {
-		return i.Advanced
-	}
-	return i.List
-}
-
 // Inventory returns the device as it is now.
 func (c *Tenant) Inventory() (inventory Inventory) {
 	c.locked(func() { inventory = c.inventory })
