@@ -8,7 +8,6 @@ import (
 
 	"sm-agent/agent"
 	"sm-agent/agent/host"
-	"sm-agent/agent/internal/archive"
 	"sm-agent/agent/internal/download"
 	"sm-agent/agent/internal/events"
 	"sm-agent/agent/internal/reboot"
@@ -69,12 +68,7 @@ func (in *invocation) assemble(observe func(proto.Event)) (a *assembly, err erro
 	a.restartChecker = &restartChecker{Updater: a.updater, parts: in.Parts, events: a.events}
 	a.restartChecker.binary, _ = os.Executable() // now, before an upgrade has replaced it
 	a.downloader = download.New(a.Host)
-	for _, p := range a.finder.Builtin {
-		if archives, ok := p.(*archive.Plugin); archive.Built && ok {
-			a.downloader.SetFreeSpace(archives.FreeSpace)
-			a.updater.FreeSpace = archives.FreeSpace
-		}
-	}
+	a.reclaimKeptVersions()
 	a.Engine = agent.New(agent.Config{
 		Store:    a.Store,
 		Plugins:  a.finder,
@@ -142,11 +136,11 @@ func (in *invocation) newFinderWith(updater *selfupdate.Updater) (*plugins.Finde
 		}
 	}
 	if s.Archive.Dir != "" {
-		if !archive.Built {
-			return nil, usagef("the settings turn the type archive on, but this binary was built without it")
+		archives, err := newArchivePlugin(s.Archive)
+		if err != nil {
+			return nil, err
 		}
-		known = append(known, archive.Type)
-		finder.Builtin = append(finder.Builtin, archive.New(s.Archive))
+		known, finder.Builtin = append(known, archives.Type()), append(finder.Builtin, archives)
 	}
 	for _, name := range s.BuiltinPlugins {
 		if !slices.Contains(known, name) {

@@ -15,7 +15,6 @@ import (
 
 	"sm-agent/agent"
 	"sm-agent/agent/host"
-	"sm-agent/agent/internal/archive"
 	"sm-agent/agent/internal/control"
 	"sm-agent/agent/internal/mqtt"
 	"sm-agent/agent/settings"
@@ -199,12 +198,7 @@ func (in *invocation) checkCommands() (findings []finding) {
 	}
 	checkArchiveCommand("archive-activate", in.settings.Archive.Activate)
 	checkArchiveCommand("archive-health", in.settings.Archive.Health)
-	if archive.Built && in.settings.Archive.Dir != "" {
-		for _, p := range archive.Diagnose(in.settings.Archive) {
-			findings = append(findings, finding{p.Check, checkWarning, p.Detail, p.Remedy})
-		}
-	}
-	return findings
+	return append(findings, checkArchives(in.settings.Archive)...)
 }
 
 func (in *invocation) checkSocket(ctx context.Context) []finding {
