@@ -26,7 +26,8 @@ func TestUpdatesAndPowerCuts(t *testing.T) {
 	s := newSeries(newDevice(t, released))
 	s.run("! touch /usr/bin/sm-agent && ! mount -o remount,rw /")
 	s.runUncut(s.appPlan())
-	s.plans = nil // a first install has no old version to delete
+	s.runUncut(s.appPlan())
+	s.plans = nil // the first two installs have no oldest version to delete
 	s.runUncut(s.agentPlan())
 	s.runUncut(s.appPlan())
 	from := len(s.output)

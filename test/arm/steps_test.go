@@ -31,7 +31,7 @@ func appSteps() stepList {
 		{phase: download, name: "recording the request", marker: requestSent},
 		{phase: download, name: "fetching the application", marker: "download of app started"},
 		{phase: install, name: "unpacking, switching the link", marker: "download of app complete"},
-		{phase: install, name: "activating, deleting the oldest version", marker: "activating: install"},
+		{phase: install, name: "activating, deleting an old version", marker: "activating: install"},
 		{phase: delivery, name: "storing the result", marker: "(archive): successful"},
 		{phase: delivery, name: "sending it, dropping the record", marker: "from tedge: successful"},
 	}
