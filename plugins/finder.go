@@ -27,6 +27,8 @@ type Finder struct {
 	Builtin []Plugin
 	// Default is the type for requests that give none. It may be empty.
 	Default string
+	// Allow is what the settings allow in every operation.
+	Allow Allow
 
 	working map[string]bool  // executables whose list has worked
 	errs    map[string]error // those of the last search, each logged once

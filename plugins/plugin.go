@@ -6,6 +6,7 @@ package plugins
 import (
 	"context"
 	"errors"
+	"fmt"
 	"io"
 
 	"sm-agent/proto"
@@ -47,6 +48,31 @@ type Protector interface {
 	Needed(ctx context.Context, call Call, wanted []Change) (map[string]bool, error)
 }
 
+// Resolver is a Plugin whose package manager resolves dependencies, and has rules of its own for
+// names and versions. It is listed before and after an update, and the result has the difference.
+type Resolver interface {
+	// ListName returns the name under which List gives a module that a request calls name.
+	ListName(ctx context.Context, name string) string
+	// SameVersion reports whether two texts are one version, as 1.0 and 0:1.0 may be.
+	SameVersion(a, b string) bool
+}
+
+// Prefetcher is a Plugin that downloads modules by itself.
+type Prefetcher interface {
+	// Prefetch downloads what call.Changes need, for an update that has to wait. It installs
+	// and removes nothing. Its error is only logged.
+	Prefetch(ctx context.Context, call Call) error
+	// Release deletes what was downloaded for call.Operation. It is called at the end
+	// of every update and sync, however that has ended and whichever types it had.
+	Release(ctx context.Context, call Call)
+}
+
+// Inspector is a Plugin whose files say which module they hold.
+type Inspector interface {
+	// Inspect returns the name and version of the module in a file.
+	Inspect(ctx context.Context, call Call, file string) (name, version string, err error)
+}
+
 // Recoverer is a Plugin that has to repair what a kill or a power cut interrupted, and
 // cannot wait for the next operation to do so.
 type Recoverer interface {
@@ -62,10 +88,34 @@ type Call struct {
 	// Exact is set for a sync, which names every change that it wants. The
 	// plugin must not remove other modules, such as unused dependencies.
 	Exact bool
+	// Operation is the engine's number for the operation.
+	Operation int64
+	// Changes is all that the operation has yet to ask of this plugin, in any of its groups.
+	// It is set for Prefetch, and from Prepare to Finalize.
+	Changes []Change
+	Allow   Allow
+	// OnNote, if it is set, gets what Notef is given.
+	OnNote func(sentence string)
+}
+
+// Allow is what the request or the settings allow a package manager to do.
+type Allow struct {
+	// Removals is to remove modules that the request neither names nor replaces.
+	Removals bool
+	// OldLists is to use old package lists, even if the repository can be reached.
+	OldLists bool
+}
+
+// Notef adds a sentence to the operation's result, and to its log.
+func (c Call) Notef(format string, args ...any) {
+	sentence := fmt.Sprintf(format, args...)
+	if fmt.Fprintln(c.Log, sentence); c.OnNote != nil {
+		c.OnNote(sentence)
+	}
 }
 
 // Change is one module to install or remove. Name and Version hold no control
-// character, and do not read as an option or as a path out of a directory.
+// character, do not start with "-" or "/", and have no ".." between slashes.
 type Change struct {
 	Action proto.Action
 	Name   string

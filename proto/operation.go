@@ -76,7 +76,9 @@ type Operation struct {
 	DryRun bool
 	// Critical goes ahead of waiting updates, and ignores the device's timetable.
 	Critical bool
-	Schedule Schedule
+	// AllowRemovals lets a package manager remove modules that the request does not name.
+	AllowRemovals bool
+	Schedule      Schedule
 	// Params is a JSON object with the other fields of the request, for a kind named SUBJECT/VERB.
 	Params []byte
 }
@@ -168,6 +170,7 @@ type Result struct {
 	Reason string
 	// Failures holds the modules that failed or were skipped, each with its reason.
 	Failures []Group
+	Effects
 	// Plan is what a dry run would have done.
 	Plan []Group
 	// List is the installed software. It is nil if the complete list is not available.

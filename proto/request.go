@@ -54,6 +54,7 @@ func readRequest(root jsonx.Object, kind Kind, id ID) (Operation, error) {
 		root.Require(listKey(kind))
 		op.Groups = readGroups(root, listKey(kind), "modules", MaxModules)
 		op.Prune = root.Bool("prune") && kind == KindSync
+		op.AllowRemovals = root.Bool("allowRemovals")
 	} else if kind.hasParams() {
 		op.Params = jsonx.Marshal(func(w *jsonx.Writer) { w.MembersExcept(root.Value, "id", "critical", "schedule", "dryRun") })
 	}
@@ -163,6 +164,7 @@ func (op *Operation) write(w *jsonx.Writer) {
 	}
 	w.MembersExcept(op.Params)
 	w.OptBool("prune", op.Prune)
+	w.OptBool("allowRemovals", op.AllowRemovals)
 	w.OptBool("dryRun", op.DryRun)
 	w.OptBool("critical", op.Critical)
 	writeSchedule(w, &op.Schedule)

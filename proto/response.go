@@ -25,6 +25,7 @@ func writeResult(w *jsonx.Writer, r *Result) {
 	if len(r.Failures) > 0 {
 		writeGroups(w, "failures", r.Failures)
 	}
+	r.Effects.Write(w)
 	if r.Plan != nil {
 		writeGroups(w, "plan", r.Plan)
 	}
@@ -72,6 +73,7 @@ func ParseResponse(data []byte) (ID, Result, error) {
 		root.Fail("status", "must be executing, successful or failed")
 	}
 	r.Failures = readGroups(root, "failures", "modules", maxResultModules)
+	r.Effects = ReadEffects(root)
 	if root.Has("plan") {
 		r.Plan = append([]Group{}, readGroups(root, "plan", "modules", maxResultModules)...)
 	}

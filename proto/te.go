@@ -48,6 +48,7 @@ func WriteCommand(out io.Writer, kind Kind, fields []byte, r Result, logPath str
 			switch {
 			case key.IsKey("status"), key.IsKey("reason") && r.Reason != "", key.IsKey("failures") && len(r.Failures) > 0:
 			case key.IsKey("currentSoftwareList") && r.List != nil, key.IsKey("logPath") && logPath != "":
+			case key.IsKey("otherChanges") && len(r.OtherChanges) > 0, key.IsKey("notes") && len(r.Notes) > 0:
 			default:
 				w.Member(key, value)
 			}

@@ -127,9 +127,8 @@ func CheckType(s string) error {
 	return checkWord(s)
 }
 
-// checkWord refuses what a plugin could take for an option, a path or a second
-// line, even if it is a shell script that forgets its quotes. An inner slash is
-// allowed, since container images and npm packages have them.
+// checkWord refuses what a plugin could take for an option, a second line, or a path out of
+// a directory. All else is text, and the plugin decides whether it is valid.
 func checkWord(s string) error {
 	if len(s) > MaxNameBytes {
 		return errTooLong
@@ -137,27 +136,13 @@ func checkWord(s string) error {
 	if !utf8.ValidString(s) || strings.ContainsFunc(s, breaksLine) {
 		return fmt.Errorf("%s must not hold a tab, a line break or another control character", text.Quote(s))
 	}
-	first := true
-	for word := range strings.FieldsSeq(s) {
-		loneSign := !first && len(word) == 1 // as in "Viewer - Beta"
-		switch {
-		case word[0] == '-' && !loneSign:
-			return fmt.Errorf("%s would read as an option", text.Quote(s))
-		case word[0] == '/', word[0] == '~' && !loneSign, hasDotElement(word):
-			return fmt.Errorf("%s would read as a path", text.Quote(s))
-		}
-		first = false
+	switch {
+	case strings.HasPrefix(s, "-"):
+		return fmt.Errorf("%s would read as an option", text.Quote(s))
+	case strings.HasPrefix(s, "/"), s == ".", strings.Contains("/"+s+"/", "/../"):
+		return fmt.Errorf("%s would read as a path", text.Quote(s))
 	}
 	return nil
 }
 
 func breaksLine(r rune) bool { return unicode.IsControl(r) || r == '\u2028' || r == '\u2029' }
-
-func hasDotElement(word string) bool {
-	for element := range strings.SplitSeq(word, "/") {
-		if element == "." || element == ".." {
-			return true
-		}
-	}
-	return false
-}

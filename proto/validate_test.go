@@ -12,10 +12,10 @@ func holding(kind Kind, typ string, m Module) *Operation {
 func TestValidateWords(t *testing.T) {
 	longest := strings.Repeat("x", MaxNameBytes)
 	for want, words := range map[string][]string{
-		"":                        {longest, "1:2.0~rc1-3", "Viewer - Beta", "a ~ b", "...", "a..b", "é"},
+		"":                        {longest, "1:2.0~rc1-3", "Viewer - Beta", "a ~ b", "...", "a..b", "é", "~1.2", "Line -1", "a .."},
 		"the limit of 1024 bytes": {longest + "x"},
-		"would read as an option": {"-", "-y", "a --force", "a\u00a0-y"},
-		"would read as a path":    {".", "..", "~", "~root", "a .."},
+		"would read as an option": {"-", "-y", "--force a"},
+		"would read as a path":    {".", ".."},
 		"control character":       {"a\tb", "a\n", "a\x00", "a\u0085", "a\u2028"},
 	} {
 		for _, word := range words {
@@ -49,6 +49,7 @@ func TestValidate(t *testing.T) {
 		holding(KindSync, "a/b", Module{Name: "a"}): "must not hold a slash",
 		named(""):                    "name: is missing",
 		named("@scope/a"):            "",
+		named("Plant A / Line 2"):    "",
 		named("/a"):                  "would read as a path",
 		named("a/../b"):              "would read as a path",
 		acting(KindUpdate, ""):       "action: is missing",

@@ -125,6 +125,7 @@ func (in *invocation) newFinder() (*plugins.Finder, error) { return in.newFinder
 func (in *invocation) newFinderWith(updater *selfupdate.Updater) (*plugins.Finder, error) {
 	s := in.settings
 	finder := &plugins.Finder{Dir: s.PluginDir, Default: s.DefaultPlugin, Builtin: slices.Clone(in.Plugins)}
+	finder.Allow = plugins.Allow{Removals: s.AllowRemovals, OldLists: s.AllowOldLists}
 	if s.TrustKeys != "" {
 		finder.Builtin = append(finder.Builtin, updater)
 	}

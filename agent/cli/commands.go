@@ -37,9 +37,9 @@ func (in *invocation) commands() []command {
 		{name: "list", summary: "show the installed software", run: (*invocation).list},
 		{
 			name: "install", usage: "NAME[=VERSION]...", summary: "install software",
-			minWords: 1, maxWords: math.MaxInt, run: (*invocation).install,
+			maxWords: math.MaxInt, run: (*invocation).install,
 			options: []option{
-				typ, {"url", "URL", "download the module from here"}, {"file", "PATH", "install this file"},
+				typ, {"url", "URL", "download the module from here"}, {"file", "PATH", "install this file; a .deb or .ipk needs no NAME"},
 				{"sha256", "HEX", "the file's checksum"}, {"signature", "URL|PATH", "its minisign signature"}, critical, detach,
 			},
 		},

@@ -23,6 +23,7 @@ func (in *invocation) printResult(kind proto.Kind, id proto.ID, r *proto.Result)
 	case r.Status == proto.Failed:
 		fmt.Fprintln(os.Stderr, "sm-agent:", text.OneLine(r.Reason))
 		printModules(os.Stderr, r.Failures)
+		printEffects(os.Stderr, r)
 	case kind == proto.KindList && r.List != nil:
 		err = printList(out, r.List)
 	case r.Plan != nil && len(r.Plan) == 0:
@@ -31,12 +32,19 @@ func (in *invocation) printResult(kind proto.Kind, id proto.ID, r *proto.Result)
 		fmt.Fprintln(out, "The plan, of which nothing was done:")
 		printModules(out, r.Plan)
 	default:
+		printEffects(out, r)
 		fmt.Fprintln(out, "Successful.")
 	}
 	if err = errors.Join(err, out.Flush()); err == nil && r.Status == proto.Failed {
 		return errReported
 	}
 	return err
+}
+
+func printEffects(out io.Writer, r *proto.Result) {
+	for _, line := range r.Lines() {
+		fmt.Fprintln(out, text.OneLine(line))
+	}
 }
 
 func printModules(out io.Writer, groups []proto.Group) {

@@ -28,7 +28,9 @@ func (in *invocation) remove() error {
 func (in *invocation) install() error {
 	op := in.updateOfWords(proto.Install)
 	location, file, sum := in.options["url"], in.options["file"], strings.ToLower(in.options["sha256"])
-	if location+file+sum+in.options["signature"] == "" {
+	if len(in.words) == 0 && file == "" {
+		return usagef("usage: sm-agent install NAME[=VERSION]..., or sm-agent install --file PACKAGE")
+	} else if location+file+sum+in.options["signature"] == "" {
 		return in.perform(op)
 	}
 	if len(in.words) > 1 || (location == "") == (file == "") {
@@ -41,6 +43,11 @@ func (in *invocation) install() error {
 		}
 		if err != nil {
 			return usagef("--file: %w", err)
+		}
+		if len(in.words) == 0 {
+			if op.Groups[0], err = in.groupOfFile(path); err != nil {
+				return err
+			}
 		}
 		location = (&url.URL{Scheme: "file", Path: path}).String()
 	}

@@ -37,6 +37,8 @@ type Settings struct {
 	BuiltinPlugins []string
 	DefaultPlugin  string
 	PackageRoot    string
+	AllowRemovals  bool
+	AllowOldLists  bool
 	PluginTimeout  time.Duration
 	StopTimeout    time.Duration
 
@@ -237,6 +239,8 @@ func (s *Settings) table() []setting {
 		{"builtin-plugins", "auto", names(&s.BuiltinPlugins), "auto, none, or names such as apt,opkg"},
 		{"default-plugin", "", word(&s.DefaultPlugin), "the type for requests that give none"},
 		{"package-root", "/", path(&s.PackageRoot), "the root that apt and opkg work on"},
+		{"allow-removals", "no", yesNo(&s.AllowRemovals), "let apt and opkg remove packages that a request does not name"},
+		{"allow-old-lists", "no", yesNo(&s.AllowOldLists), "let apt and opkg use old lists when they refuse the new ones"},
 		{"plugin-timeout", "30m", duration(&s.PluginTimeout, time.Millisecond, year), "the longest that one plugin call may take"},
 		{"stop-timeout", "5s", duration(&s.StopTimeout, 0, year), "how long a running operation may go on after SIGTERM"},
 

@@ -1,6 +1,5 @@
 // Package debtest makes small Debian packages, a local repository of them and
-// a throwaway root to install them in, for tests and the demo. It runs no
-// program and needs no privilege.
+// a throwaway root to install them in, for tests and the demo. It needs no privilege.
 package debtest
 
 import (

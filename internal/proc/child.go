@@ -76,7 +76,7 @@ func tempDir() string {
 
 // wait returns when the program has ended and its output has been read. If ctx
 // ends first, it stops the program's process group and reports that.
-func (ch *child) wait(ctx context.Context) (stopped bool) {
+func (ch *child) wait(ctx context.Context, interrupt func(int, <-chan struct{})) (stopped bool) {
 	defer ch.call.release()
 	select {
 	case <-ch.exited:
@@ -86,6 +86,9 @@ func (ch *child) wait(ctx context.Context) (stopped bool) {
 	case <-ch.exited:
 	default:
 		stopped = true
+		if interrupt != nil {
+			interrupt(ch.cmd.Process.Pid, ch.exited)
+		}
 		ch.call.recordStop()
 		stopGroup(context.WithoutCancel(ctx), ch.cmd.Process.Pid)
 	}

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"iter"
 	"os"
+	"slices"
 	"strconv"
 	"strings"
 	"syscall"
@@ -20,13 +21,22 @@ const (
 	pollInterval = 50 * time.Millisecond
 )
 
-// stopGroup ends a process group. Every member gets the whole grace period, even
-// if the leader exits at once, as a shell does. It gives up when ctx ends.
+// stopGroup ends a process group, and those that its leader's descendants are in: apt starts
+// dpkg in a session of its own. Every member gets the whole grace period, even if the
+// leader exits at once, as a shell does. It gives up when ctx ends.
 func stopGroup(ctx context.Context, group int) {
+	groups := []int{group}
+	for _, p := range descendants(group) {
+		if p.group > 1 && !slices.Contains(groups, p.group) {
+			groups = append(groups, p.group)
+		}
+	}
 	for _, signal := range []syscall.Signal{syscall.SIGTERM, syscall.SIGKILL} {
-		_ = syscall.Kill(-group, signal) // the group may be gone
+		for _, group := range groups {
+			_ = syscall.Kill(-group, signal) // the group may be gone
+		}
 		for sent := time.Now(); time.Since(sent) < killDelay; {
-			if time.Sleep(pollInterval); ctx.Err() != nil || !groupRuns(group) {
+			if time.Sleep(pollInterval); ctx.Err() != nil || !slices.ContainsFunc(groups, groupRuns) {
 				return
 			}
 		}
@@ -51,8 +61,8 @@ func groupRuns(group int) bool {
 
 // process is what /proc/PID/stat says.
 type process struct {
-	pid, group, session int
-	zombie              bool
+	pid, parent, group, session int
+	zombie                      bool
 	// started is in ticks since the boot. With the pid, it identifies a process.
 	started int64
 }
@@ -69,6 +79,7 @@ func readProcess(pid int) (p process, exists bool) {
 	}
 	// A process whose main thread has ended shows as a zombie while other threads run.
 	p = process{pid: pid, zombie: fields[0] == "Z" && fields[17] == "1"}
+	p.parent, _ = strconv.Atoi(fields[1])
 	p.group, _ = strconv.Atoi(fields[2])
 	p.session, _ = strconv.Atoi(fields[3])
 	p.started, _ = strconv.ParseInt(fields[19], 10, 64)

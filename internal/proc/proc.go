@@ -30,6 +30,9 @@ type Command struct {
 	LongLines bool
 	// ReadOnly keeps the call out of the Journal: the next agent need not wait for it.
 	ReadOnly bool
+	// Interrupt, if set, is called when the context ends, before the program is stopped. It
+	// may give the program a few seconds to end by itself.
+	Interrupt func(pid int, exited <-chan struct{})
 	// Log, if set, gets the command line, the output and the outcome. Its errors are dropped.
 	Log io.Writer
 }
@@ -67,7 +70,7 @@ func ExitCode(err error) int {
 	return -1
 }
 
-// Run runs c to its end. When ctx ends first, the program's process group is
+// Run runs c to its end. When ctx ends first, the program and all below it are
 // stopped and Run returns the context's cause.
 func Run(ctx context.Context, c Command) error {
 	log := c.Log
@@ -108,7 +111,7 @@ func run(ctx context.Context, c *Command, log io.Writer) error {
 	if err != nil {
 		return &ExitError{Code: -1, how: "cannot run " + c.Path + ": " + startProblem(c, err)}
 	}
-	stopped := child.wait(ctx)
+	stopped := child.wait(ctx, c.Interrupt)
 	if !stopped && child.waitErr == nil {
 		lines.end()
 	}

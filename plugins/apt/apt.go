@@ -6,6 +6,7 @@ import (
 	"context"
 	"fmt"
 	"os/exec"
+	"slices"
 
 	"sm-agent/plugins"
 	"sm-agent/plugins/internal/control"
@@ -16,15 +17,21 @@ type plugin struct {
 	root string
 	// native is dpkg's own architecture, once it is known.
 	native string
-	// updateErr is why the package lists could not be refreshed.
-	updateErr error
+	// archives is apt's download directory, once it is known.
+	archives string
+	lists    control.Lists
 	// changed is set once the current operation has changed a package.
 	changed bool
+	// removed holds the packages that its removals have taken.
+	removed []*control.Package
 }
 
 var (
-	_ plugins.Batcher   = (*plugin)(nil)
-	_ plugins.Protector = (*plugin)(nil)
+	_ plugins.Batcher    = (*plugin)(nil)
+	_ plugins.Protector  = (*plugin)(nil)
+	_ plugins.Resolver   = (*plugin)(nil)
+	_ plugins.Prefetcher = (*plugin)(nil)
+	_ plugins.Inspector  = (*plugin)(nil)
 )
 
 // New returns the plugin for the system in root; "/" or "" is this system.
@@ -47,13 +54,18 @@ func (*plugin) Type() string { return "apt" }
 // Prepare refreshes the lists and repairs an interrupted run. Either may fail:
 // the request can be the local file or the removal that fixes the device.
 func (p *plugin) Prepare(ctx context.Context, call plugins.Call) error {
-	p.changed = false
+	p.changed, p.removed, p.lists = false, nil, control.Lists{}
 	s, err := p.openToChange(ctx, call)
 	if err != nil {
 		return err
 	}
-	s.update(ctx)
-	if err := s.repair(ctx); err != nil {
+	s.rotateLogs()
+	if call.Changes == nil || control.Installs(call.Changes) {
+		s.update(ctx)
+	}
+	repairing, cancel := control.RepairContext(ctx)
+	defer cancel()
+	if err := s.repair(ctx, repairing); err != nil {
 		fmt.Fprintf(call.Log, "the repair is incomplete: %v\n", err)
 	}
 	return context.Cause(ctx)
@@ -71,14 +83,24 @@ func (p *plugin) ApplyAll(ctx context.Context, call plugins.Call, changes []plug
 	return s.apply(ctx, changes)
 }
 
-// Finalize removes the dependencies that nothing needs any more.
+// Finalize removes the dependencies that nothing needs any more, and names the packages that are left broken.
 func (p *plugin) Finalize(ctx context.Context, call plugins.Call) error {
-	if call.Exact || !p.changed {
+	tidy := p.changed && !call.Exact && (call.Allow.Removals || len(p.removed) > 0)
+	defer func() { p.changed, p.removed = false, nil }()
+	s, err := p.open(ctx, call)
+	if err != nil {
+		return err
+	}
+	broken, _ := s.findBroken(ctx) // the list that follows reports an error
+	for _, name := range slices.Concat(broken.halfRemoved, broken.halfInstalled, broken.unconfigured) {
+		if pkg := broken.installed[name]; unfinished(pkg) {
+			call.Notef("%s %s is %s: remove it, or install a version that works", name, pkg.Version, pkg.State)
+		}
+	}
+	if !tidy {
 		return nil
 	}
-	p.changed = false
-	s, err := p.openToChange(ctx, call)
-	if err != nil {
+	if s, err = p.openToChange(ctx, call); err != nil {
 		return err
 	}
 	return s.autoremove(ctx)

@@ -41,6 +41,7 @@ func TestBatchUpgradeDowngradeAndAutoremove(t *testing.T) {
 	r.must(r.plugin.Finalize(t.Context(), r.call))
 	r.expect("lib=1 other=1") // nothing changed, so nothing was tidied
 	r.apply(remove("other", "latest"))
+	r.call.Allow.Removals = true
 	r.must(r.plugin.Finalize(t.Context(), r.call))
 	r.expect("")
 	if strings.Contains(r.logged(), "$ dpkg [\"--root") {
@@ -52,7 +53,7 @@ func TestNamesAndVersionsAreExact(t *testing.T) {
 	t.Parallel()
 	r := newRig(t, deb{Name: "libfoo", Version: "1.0"}, deb{Name: "g++", Version: "1+"}, deb{Name: "libfoo1.2", Version: "1"},
 		deb{Name: "foo", Version: "1", Fields: table{"Provides": "virtual"}}, deb{Name: "foo-", Version: "1"})
-	for _, name := range []string{"lib*", "^lib", "?essential", "~i", "task^", "./a.deb", "foo/stable", "foo=1", "Foo", "foo:", "foo:all-", "a b", ""} {
+	for _, name := range []string{"lib*", "^lib", "?essential", "~i", "task^", "./a.deb", "foo/stable", "foo=1", "foo:", "foo:all-", "a b", ""} {
 		r.refuse("not a valid package name", install(name, ""))
 		r.refuse("not a valid package name", remove(name, ""))
 	}

@@ -3,6 +3,7 @@ package apt
 import (
 	"bytes"
 	"errors"
+	"slices"
 	"strings"
 
 	"sm-agent/internal/proc"
@@ -12,6 +13,7 @@ import (
 const (
 	maxErrorLines     = 8
 	maxErrorLineBytes = 200
+	maxFailedScripts  = 64
 )
 
 // errorLines collects the lines that name the cause of a failure. Most are on
@@ -24,6 +26,9 @@ type errorLines struct {
 	inside bool
 	// partial is the start of the line that is being written.
 	partial []byte
+	scripts []failedScript
+	// onLine, if it is set, also gets each line.
+	onLine func(string)
 }
 
 // Write takes output as it comes. A line of any length is fine: stopping a
@@ -41,6 +46,12 @@ func (e *errorLines) Write(p []byte) (int, error) {
 
 func (e *errorLines) line(raw []byte) {
 	line := text.Cut(string(raw), maxErrorLineBytes)
+	if e.onLine != nil {
+		e.onLine(string(raw))
+	}
+	if script, ok := parseFailedScript(line); ok && len(e.scripts) < maxFailedScripts && !slices.Contains(e.scripts, script) {
+		e.scripts = append(e.scripts, script)
+	}
 	switch {
 	case strings.HasPrefix(line, "dpkg: error"):
 		e.add(e.previous)

@@ -3,6 +3,7 @@ package apt
 import (
 	"bytes"
 	"context"
+	"io"
 	"slices"
 	"strings"
 
@@ -12,6 +13,8 @@ import (
 )
 
 const (
+	// nameSigns are what dpkg accepts in a name, beside letters and digits. Debian's policy is stricter.
+	nameSigns    = "+-._"
 	listFormat   = `${db:Status-Status}\t${Version}\t${Package}:${Architecture}\n`
 	stanzaFormat = `Package: ${Package}\nVersion: ${Version}\nArchitecture: ${Architecture}\nStatus: ${Status}\n` +
 		`Priority: ${Priority}\nEssential: ${Essential}\nProtected: ${Protected}\nImportant: ${Important}\n` +
@@ -41,6 +44,9 @@ func configured(state string) bool {
 	return state == "installed" || state == "triggers-pending" || state == "triggers-awaited"
 }
 
+// unfinished reports whether dpkg has begun to install or remove a package, and has not got to the end.
+func unfinished(pkg *control.Package) bool { return pkg != nil && !configured(pkg.State) }
+
 func (p *plugin) foreign(arch string) bool {
 	return arch != p.native && arch != "all" && arch != ""
 }
@@ -55,11 +61,20 @@ func (p *plugin) listName(name, arch string) string {
 
 // exactName checks a name from a request, and returns it as List would.
 func (p *plugin) exactName(request string) (string, bool) {
-	name, arch, qualified := strings.Cut(request, ":")
-	valid := control.Word(name, "+-.") && request == strings.ToLower(request) &&
-		(!qualified || control.Word(arch, "-") && !strings.HasSuffix(arch, "-"))
+	name, arch, qualified := strings.Cut(strings.ToLower(request), ":") // as dpkg does
+	valid := control.Word(name, nameSigns) && (!qualified || control.Word(arch, "-") && !strings.HasSuffix(arch, "-"))
 	return p.listName(name, arch), valid
 }
+
+func (p *plugin) ListName(ctx context.Context, name string) string {
+	if p.native == "" {
+		_, _ = p.open(ctx, plugins.Call{Log: io.Discard}) // List reports the error
+	}
+	name, _ = p.exactName(name)
+	return name
+}
+
+func (*plugin) SameVersion(a, b string) bool { return control.SameVersion(a, b) }
 
 // qualified adds the architecture, so that apt cannot read the end of a name
 // such as g++ as a command, or choose a package of another architecture.

@@ -75,7 +75,7 @@ func (s *system) available(ctx context.Context, names []string, installed []*con
 		all, names = append(all, found...), nil
 		for _, pkg := range found {
 			for _, name := range pkg.Depends.Names() {
-				if !known[name] && control.Word(name, "+-.") {
+				if !known[name] && control.Word(name, nameSigns) {
 					names, known[name] = append(names, name), true
 				}
 			}

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"maps"
 	"slices"
 	"strings"
 
@@ -16,12 +17,14 @@ import (
 // plan is what apt-get would do.
 type plan struct {
 	installs map[string]string // name to version
-	removes  []string
+	// unpacks holds those of the installs that are not only to be configured.
+	unpacks map[string]bool
+	removes []string
 }
 
 // dryRun asks apt-get what it would do with these arguments.
 func (s *system) dryRun(ctx context.Context, args []string) (plan, error) {
-	p := plan{installs: map[string]string{}}
+	p := plan{installs: map[string]string{}, unpacks: map[string]bool{}}
 	var output errorLines
 	err := s.read(ctx, "apt-get", slices.Concat(s.aptOptions, []string{"--simulate"}, args), func(line []byte) error {
 		// Such as "Inst name [old] (new origin [arch])" or "Remv name [old]".
@@ -30,7 +33,9 @@ func (s *system) dryRun(ctx context.Context, args []string) (plan, error) {
 		switch verb {
 		case "Inst", "Conf":
 			_, rest, _ = strings.Cut(rest, "(")
-			p.installs[name], _, _ = strings.Cut(rest, " ")
+			if p.installs[name], _, _ = strings.Cut(rest, " "); verb == "Inst" {
+				p.unpacks[name] = true
+			}
 		case "Remv", "Purg":
 			p.removes = append(p.removes, name)
 		}
@@ -62,9 +67,9 @@ func (p plan) checkExact(changes []plugins.Change, installed map[string]*control
 	return nil
 }
 
-// checkRemovals fails if the plan removes a protected package. Only the agent's own may go,
+// checkVital fails if the plan removes a protected package. Only the agent's own may go,
 // and only if a change names it.
-func (s *system) checkRemovals(ctx context.Context, p plan, changes []plugins.Change, installed map[string]*control.Package) error {
+func (s *system) checkVital(ctx context.Context, p plan, changes []plugins.Change, installed map[string]*control.Package) error {
 	if len(p.removes) == 0 {
 		return nil
 	}
@@ -81,4 +86,59 @@ func (s *system) checkRemovals(ctx context.Context, p plan, changes []plugins.Ch
 		}
 	}
 	return nil
+}
+
+// checkRemovals fails if the plan removes a package that the operation does not name for removal,
+// unless it depends on one that is named, or an incoming package replaces it.
+func (s *system) checkRemovals(ctx context.Context, t *transaction) error {
+	var named, unnamed []*control.Package
+	for _, name := range t.plan.removes {
+		switch pkg := t.installed[name]; {
+		case pkg == nil, t.plan.unpacks[name]:
+		case s.named[name] == proto.Remove:
+			named = append(named, pkg)
+		default:
+			unnamed = append(unnamed, pkg)
+		}
+	}
+	for i := 0; i < len(named); i++ {
+		unnamed = slices.DeleteFunc(unnamed, func(pkg *control.Package) bool {
+			depends := pkg.Depends.Mentions(named[i])
+			if depends {
+				named = append(named, pkg)
+			}
+			return depends
+		})
+	}
+	if len(unnamed) == 0 || s.call.Allow.Removals {
+		return nil
+	}
+	incoming, err := s.incoming(ctx, t)
+	if err != nil {
+		return err
+	}
+	var names []string
+	for _, old := range unnamed {
+		if !slices.ContainsFunc(incoming, func(pkg *control.Package) bool { return pkg.Supersedes(old) }) {
+			names = append(names, s.listName(old.Name, old.Architecture))
+		}
+	}
+	if names == nil {
+		return nil
+	}
+	return control.Unnamed(names)
+}
+
+// incoming returns the packages that a transaction unpacks.
+func (s *system) incoming(ctx context.Context, t *transaction) (packages []*control.Package, err error) {
+	var versions []string
+	for name := range t.plan.unpacks {
+		if t.files[name] == nil {
+			versions = append(versions, s.qualified(name)+"="+t.plan.installs[name])
+		}
+	}
+	if versions != nil {
+		packages, err = s.show(ctx, versions...)
+	}
+	return slices.AppendSeq(packages, maps.Values(t.files)), err
 }

@@ -1,6 +1,7 @@
 package apt
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"maps"
@@ -9,6 +10,7 @@ import (
 	"strings"
 
 	"sm-agent/plugins/internal/control"
+	"sm-agent/proto"
 )
 
 // brokenPackages are those that an interrupted dpkg run has left unfinished.
@@ -45,38 +47,74 @@ func (s *system) findBroken(ctx context.Context) (brokenPackages, error) {
 	return broken, err
 }
 
-// repair finishes an interrupted dpkg run. It changes nothing on a healthy system.
-func (s *system) repair(ctx context.Context) error {
+// repair finishes an interrupted dpkg run. It changes nothing on a healthy system. The steps that run a
+// package's install scripts end with limited, and are left out if the operation is about to replace that package.
+func (s *system) repair(ctx, limited context.Context) error {
 	journal, _ := os.ReadDir(s.root + adminDir + "/updates") // none if it is missing
 	broken, err := s.findBroken(ctx)
 	if err != nil || len(journal) == 0 && broken.none() {
 		return err
 	}
-	_ = s.dpkg(ctx, "--configure", "-a") // findBroken shows what it could not do
+	halfConfigured := func(name string) bool {
+		return s.named[name] != "" && broken.installed[name].State == "half-configured"
+	}
+	leaveToChange := slices.ContainsFunc(broken.unconfigured, halfConfigured)
+	if leaveToChange {
+		_ = s.dpkg(ctx, "--set-selections") // with no input, this only empties the journal, as apt demands
+	} else {
+		_ = s.dpkg(limited, "--configure", "-a") // findBroken shows what it could not do
+	}
 	if broken, err = s.findBroken(ctx); err != nil || broken.none() {
 		return err
 	}
-	return errors.Join(s.removeBroken(ctx, broken.halfRemoved, broken.installed), s.reinstall(ctx, broken))
+	broken.halfInstalled = slices.DeleteFunc(broken.halfInstalled, func(name string) bool {
+		if s.named[name] == proto.Remove {
+			broken.halfRemoved = append(broken.halfRemoved, name)
+		}
+		leaveToChange = leaveToChange || s.named[name] == proto.Install
+		return s.named[name] == proto.Remove
+	})
+	err = s.removeBroken(limited, broken.halfRemoved, broken.installed)
+	if leaveToChange {
+		return err
+	}
+	return errors.Join(err, s.reinstall(ctx, limited, broken))
 }
 
-// reinstall unpacks the half-installed packages again, and fetches missing dependencies.
-// apt does nothing at all while such a package has no archive, so that package is removed.
-func (s *system) reinstall(ctx context.Context, broken brokenPackages) error {
+// reinstall unpacks the half-installed packages again, and fetches missing dependencies. apt does
+// nothing at all while such a package has no archive or its preinst hangs, so that package is removed.
+func (s *system) reinstall(ctx, limited context.Context, broken brokenPackages) error {
+	s.useCache(ctx)
 	for {
 		args := append(installCommand(), "--fix-broken", "--no-remove", "--reinstall")
 		for _, name := range broken.halfInstalled {
-			args = append(args, s.qualified(name))
+			args = append(args, s.sameVersion(ctx, name, broken.installed[name]))
 		}
-		err := s.aptGet(ctx, args...)
-		i := slices.Index(broken.halfInstalled, lostArchive(err))
+		err := s.aptGet(limited, args...)
+		if err == nil {
+			s.dropArchives(broken.halfInstalled)
+		}
+		i := slices.Index(broken.halfInstalled, cmp.Or(lostArchive(err), s.hungUnpacking))
 		if i < 0 {
 			return err
 		}
 		if err := s.removeBroken(ctx, broken.halfInstalled[i:i+1], broken.installed); err != nil {
 			return err
 		}
+		s.dropArchives(broken.halfInstalled[i : i+1])
 		broken.halfInstalled = slices.Delete(broken.halfInstalled, i, i+1)
 	}
+}
+
+// sameVersion names a package for apt, with the version that dpkg has recorded if a repository has that. A repair is not an upgrade.
+func (s *system) sameVersion(ctx context.Context, name string, pkg *control.Package) string {
+	available, _ := s.show(ctx, s.qualified(name)) // apt-get reports the error
+	for _, other := range available {
+		if other.Size != "" && control.SameVersion(other.Version, pkg.Version) {
+			return s.qualified(name) + "=" + other.Version
+		}
+	}
+	return s.qualified(name)
 }
 
 // lostArchive returns the package that apt says it cannot reinstall, or "".
@@ -96,15 +134,24 @@ func (s *system) removeBroken(ctx context.Context, names []string, installed map
 	if len(names) == 0 {
 		return nil
 	}
-	if err := s.checkRemovals(ctx, plan{removes: names}, nil, installed); err != nil {
+	if err := s.checkVital(ctx, plan{removes: names}, nil, installed); err != nil {
 		return err
 	}
 	args := []string{"--remove", "--force-remove-reinstreq"}
 	for _, name := range names {
+		s.noteDisabledScripts(name)
 		if pkg := installed[name]; pkg != nil && pkg.Architecture != "" {
 			name = pkg.Name + ":" + pkg.Architecture
 		}
 		args = append(args, name)
 	}
-	return s.dpkg(ctx, args...)
+	if err := s.dpkg(ctx, args...); err != nil {
+		return err
+	}
+	for _, name := range names {
+		if s.named[name] != proto.Remove {
+			s.call.Notef("%s was removed, since an earlier run had left it %s", name, installed[name].State)
+		}
+	}
+	return nil
 }

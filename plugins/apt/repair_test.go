@@ -24,7 +24,7 @@ func TestWaitsForLocks(t *testing.T) {
 		r.must(syscall.FcntlFlock(file.Fd(), setOpenFileLock, &syscall.Flock_t{Type: syscall.F_WRLCK}))
 		done := make(chan error, 1)
 		go func() {
-			done <- errors.Join(r.plugin.Prepare(t.Context(), r.call), r.plugin.updateErr, r.plugin.Apply(t.Context(), r.call, install("app", "")))
+			done <- errors.Join(r.plugin.Prepare(t.Context(), r.call), r.plugin.lists.Err, r.plugin.Apply(t.Context(), r.call, install("app", "")))
 		}()
 		r.await("the wait", func() bool { return strings.Contains(r.logged(), "waiting for "+r.root+lock) })
 

@@ -12,6 +12,8 @@ import (
 
 	"sm-agent/internal/proc"
 	"sm-agent/plugins"
+	"sm-agent/plugins/internal/control"
+	"sm-agent/proto"
 )
 
 const (
@@ -25,13 +27,19 @@ const (
 // system runs the tools for one call of the plugin.
 type system struct {
 	*plugin
-	log                          io.Writer
+	call                         plugins.Call
 	env, aptOptions, dpkgOptions []string
+	// named has the last action of each package that the operation names.
+	named map[string]proto.Action
+	// onLine, if it is set, gets each line of the output of write.
+	onLine func(string)
+	// hungUnpacking is the package whose preinst has been killed.
+	hungUnpacking string
 }
 
 // open is enough for dpkg-query, and writes nothing.
 func (p *plugin) open(ctx context.Context, call plugins.Call) (*system, error) {
-	s := &system{plugin: p, log: call.Log, dpkgOptions: []string{"--force-confold"}}
+	s := &system{plugin: p, call: call, dpkgOptions: []string{"--force-confold"}}
 	s.env = []string{
 		"LC_ALL=C", // the output is parsed
 		"DEBIAN_FRONTEND=noninteractive", "APT_LISTCHANGES_FRONTEND=none", "UCF_FORCE_CONFFOLD=1",
@@ -65,12 +73,22 @@ func (p *plugin) openToChange(ctx context.Context, call plugins.Call) (*system, 
 	for _, option := range s.dpkgOptions {
 		s.aptOptions = append(s.aptOptions, "-o", "DPkg::Options::="+option)
 	}
+	s.named = map[string]proto.Action{}
+	s.name(call.Changes)
 	return s, s.waitForLocks(ctx)
+}
+
+func (s *system) name(changes []plugins.Change) {
+	for _, c := range changes {
+		if name, valid := s.exactName(c.Name); valid {
+			s.named[name] = c.Action
+		}
+	}
 }
 
 // read runs a program that changes nothing, and passes its output to line.
 func (s *system) read(ctx context.Context, program string, args []string, line func([]byte) error) error {
-	return proc.Run(ctx, proc.Command{Path: program, Args: args, Env: s.env, Log: s.log, Line: line, LongLines: true, ReadOnly: true})
+	return proc.Run(ctx, proc.Command{Path: program, Args: args, Env: s.env, Log: s.call.Log, Line: line, LongLines: true, ReadOnly: true})
 }
 
 // write runs a program that takes locks. Only dpkg's can be waited for by apt
@@ -80,10 +98,13 @@ func (s *system) write(ctx context.Context, program string, args []string) error
 		if err := s.waitForLocks(ctx); err != nil {
 			return err
 		}
-		var output errorLines
-		err := proc.Run(ctx, proc.Command{Path: program, Args: args, Env: s.env, Log: io.MultiWriter(&output, s.log)})
-		if !lostLock(err) {
-			return output.explain(err)
+		output := errorLines{onLine: s.onLine}
+		command := proc.Command{Path: program, Args: args, Env: s.env, Log: io.MultiWriter(&output, s.call.Log)}
+		hung, err := control.RunScripts(ctx, command, scriptVariable)
+		if err == nil {
+			return nil
+		} else if !lostLock(err) {
+			return s.disableScripts(output.scripts, hung, output.explain(err))
 		}
 		time.Sleep(lockPoll)
 	}
@@ -113,18 +134,12 @@ func (s *system) dpkg(ctx context.Context, args ...string) error {
 	return s.write(ctx, "dpkg", slices.Concat(s.dpkgOptions, args))
 }
 
-// update refreshes the package lists. A failure is kept to explain a later one.
-func (s *system) update(ctx context.Context) {
-	// By default, a server that cannot be reached is only worth a warning.
-	s.updateErr = s.aptGet(ctx, "update", "-o", "APT::Update::Error-Mode=any")
-}
-
 // waitForLocks returns once no other program is using apt or dpkg.
 func (s *system) waitForLocks(ctx context.Context) error {
 	for _, lock := range []string{adminDir + "/lock-frontend", adminDir + "/lock", "/var/lib/apt/lists/lock", "/var/cache/apt/archives/lock"} {
 		for told := false; locked(s.root + lock); told = true {
 			if !told {
-				fmt.Fprintf(s.log, "waiting for %s\n", s.root+lock)
+				fmt.Fprintf(s.call.Log, "waiting for %s\n", s.root+lock)
 			}
 			select {
 			case <-ctx.Done():

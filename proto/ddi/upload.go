@@ -48,6 +48,7 @@ func Closing(r *proto.Result) Feedback {
 	if r.Reason != "" {
 		f.Details = []string{r.Reason}
 	}
+	f.Details = append(f.Details, r.Lines()...)
 	for _, g := range r.Failures {
 		for _, m := range g.Modules {
 			f.Details = append(f.Details, fmt.Sprintf("%s (%s): %s", m.Name, g.Type, m.Reason))

@@ -225,7 +225,8 @@ func (e *Engine) recordNewLocked(j *job, req *Request) {
 // and not the request, so the decision is as durable as the request.
 func (e *Engine) repeatLocked(j *job, req *Request, earlier proto.Result) {
 	e.concludeLocked(j, repeated, proto.Result{
-		Status: earlier.Status, Reason: earlier.Reason, Failures: earlier.Failures, Data: earlier.Data, Untouched: earlier.Untouched,
+		Status: earlier.Status, Reason: earlier.Reason, Failures: earlier.Failures, Effects: earlier.Effects,
+		Data: earlier.Data, Untouched: earlier.Untouched,
 	})
 	_ = e.saveOutcomeLocked(j) // a repeat that is lost is only not answered twice
 	if req.Receipt {

@@ -129,14 +129,7 @@ func (t *Task) Permit(ctx context.Context) (err error) {
 	if !j.isChange() {
 		return errors.New("an operation of this kind must not change the device")
 	}
-	e.update(func() {
-		if j.state == fetching {
-			j.move(fetched)
-		}
-	})
-	waits, cancel := t.UntilStop(ctx)
-	defer cancel()
-	if err := e.await(waits, func() bool { return j.state != ready }); err != nil {
+	if err := t.regainDevice(ctx); err != nil {
 		return err
 	}
 	e.update(func() {
@@ -154,6 +147,34 @@ func (t *Task) Permit(ctx context.Context) (err error) {
 		}
 	})
 	return err
+}
+
+// regainDevice ends the time of Fetch, in which other operations may use the device.
+func (t *Task) regainDevice(ctx context.Context) error {
+	t.engine.update(func() {
+		if t.job.state == fetching {
+			t.job.move(fetched)
+		}
+	})
+	ctx, cancel := t.UntilStop(ctx)
+	defer cancel()
+	return t.engine.await(ctx, func() bool { return t.job.state != ready })
+}
+
+// WillWait reports whether Permit would now hold the operation back. If so, the task has the
+// device until it calls Permit, and can let a package manager download. Fetch must come before.
+func (t *Task) WillWait(ctx context.Context) (waits bool, err error) {
+	if err := t.regainDevice(ctx); err != nil {
+		return false, err
+	}
+	t.locked(func() {
+		if j := t.job; j.state == preparing && !j.Fetched {
+			j.Fetched = true // the obstacles to an install only count after the downloads
+			waits = t.engine.obstacleLocked(j).cause != noObstacle
+			j.Fetched = false
+		}
+	})
+	return waits, nil
 }
 
 // Changed is for Finish. It reports whether this operation had permission to change the device.

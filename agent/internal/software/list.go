@@ -53,9 +53,15 @@ func (s *session) listOf(ctx context.Context, p plugins.Plugin, add addModule) e
 	return s.callPlugin(ctx, func(ctx context.Context) error { return p.List(ctx, s.call, add) })
 }
 
-// Finish adds the list. A success without it is a failure, since the requester would go on showing the old one.
+// Finish adds the list.
 func (m *Manager) Finish(ctx context.Context, t *engine.Task, result *proto.Result) error {
 	s := m.newSession(ctx, t)
+	return m.addList(ctx, &s, result)
+}
+
+// addList makes a failure of a success that has no list, since the requester would go on showing the old one.
+func (m *Manager) addList(ctx context.Context, s *session, result *proto.Result) error {
+	t := s.task
 	list, err := collect(s.set, func(p plugins.Plugin, add addModule) error { return s.listOf(ctx, p, add) })
 	switch {
 	case err == nil:
@@ -63,7 +69,7 @@ func (m *Manager) Finish(ctx context.Context, t *engine.Task, result *proto.Resu
 	case result.Status == proto.Failed:
 		result.Reason += "; also, " + err.Error()
 	case t.Changed():
-		*result = proto.Failure("Every change was made, but the agent " + err.Error())
+		*result = proto.Result{Status: proto.Failed, Reason: "Every change was made, but the agent " + err.Error(), Effects: result.Effects}
 	default:
 		*result = proto.Failure(text.Capitalise(err.Error()))
 	}

@@ -96,9 +96,9 @@ func (h changeHandler) Run(ctx context.Context, t *engine.Task) (result proto.Re
 
 	err = u.run(ctx)
 	if !errors.Is(err, engine.ErrOnTrial) && !errors.Is(err, engine.ErrStopping) {
-		u.supersede()
+		u.supersede(ctx)
 	}
-	return proto.Result{Failures: u.failures(err)}, err
+	return proto.Result{Failures: u.failures(err), Effects: u.effects}, err
 }
 
 // session is one task's use of the plugins.
@@ -109,7 +109,8 @@ type session struct {
 }
 
 func (m *Manager) newSession(ctx context.Context, t *engine.Task) session {
-	call := plugins.Call{Log: t.Log(), Exact: t.Operation().Kind == proto.KindSync}
+	call := plugins.Call{Log: t.Log(), Exact: t.Operation().Kind == proto.KindSync, Operation: t.Number(), Allow: m.Plugins.Allow}
+	call.Allow.Removals = call.Allow.Removals || t.Operation().AllowRemovals
 	return session{task: t, set: m.findPlugins(ctx, t.Policy()), call: call}
 }
 

@@ -72,14 +72,17 @@ func (u *update) plan(ctx context.Context) ([]proto.Group, error) {
 func (s *session) compare(ctx context.Context, t target, asked bool, unnamed addModule) (missing []proto.Module, err error) {
 	byName := map[string][]int{}
 	for i, m := range t.wanted {
-		byName[m.Name] = append(byName[m.Name], i)
+		name := listName(ctx, t.plugin, m.Name)
+		byName[name] = append(byName[name], i)
 	}
+	_, resolves := t.plugin.(plugins.Resolver)
 	present := make([]bool, len(t.wanted))
 	err = s.listOf(ctx, t.plugin, func(name, version []byte) error {
 		indices, named := byName[string(name)]
 		for _, i := range indices {
 			want := t.wanted[i].Version
-			present[i] = present[i] || want == "" || want != "latest" && want == string(version) || asked && stands(string(version), want)
+			present[i] = present[i] || want == "" || want != "latest" && sameVersion(t.plugin, want, string(version)) ||
+				asked && (want == "latest" || !resolves && stands(string(version), want))
 		}
 		if named {
 			return nil
@@ -188,7 +191,9 @@ func (u *update) checkGoal(ctx context.Context) error {
 		if err != nil {
 			return fmt.Errorf("every change was made, but the agent %w", err)
 		}
-		missing = slices.DeleteFunc(missing, func(m proto.Module) bool { return planned[m.Name] != "" && checksItself(t.plugin) })
+		if _, resolves := t.plugin.(plugins.Resolver); checksItself(t.plugin) && !resolves { // its names cannot be compared
+			missing = slices.DeleteFunc(missing, func(m proto.Module) bool { return planned[m.Name] != "" })
+		}
 		for k := range missing {
 			missing[k].File, missing[k].Reason = nil, "It is not in the list, or has another version there"
 		}

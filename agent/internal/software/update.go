@@ -21,9 +21,11 @@ type update struct {
 	op     *proto.Operation
 	goal   []target // of a sync
 	groups []*group
-	done   int // modules, counted through all groups
+	calls  map[string]plugins.Call // by type
+	done   int                     // modules, counted through all groups
 	// otherFailures are those that no module's call has reported.
 	otherFailures []proto.Group
+	effects       proto.Effects
 }
 
 // group is a group of the request, ready for its plugin.
@@ -32,9 +34,11 @@ type group struct {
 	plugin  plugins.Plugin
 	changes []plugins.Change
 	next    int // the changes before it have been made
+	tried   int // the changes before it have been given to the plugin
 }
 
 func (u *update) run(ctx context.Context) error {
+	u.effects = proto.ReadEffects(jsonx.Root(u.task.Checkpoint()))
 	if u.op.Kind == proto.KindUpdate {
 		u.done = int(min(jsonx.Root(u.task.Checkpoint()).Int("done"), proto.MaxModules))
 	}
@@ -50,6 +54,9 @@ func (u *update) run(ctx context.Context) error {
 	if err := u.download(ctx); err != nil {
 		return err
 	}
+	if err := u.prefetch(ctx); err != nil {
+		return err
+	}
 	if err := u.task.Permit(ctx); err != nil {
 		return err
 	}
@@ -60,7 +67,10 @@ func (u *update) run(ctx context.Context) error {
 }
 
 func (u *update) checkpoint() []byte {
-	return jsonx.Marshal(func(w *jsonx.Writer) { w.Int("done", int64(u.done)) })
+	return jsonx.Marshal(func(w *jsonx.Writer) {
+		w.Int("done", int64(u.done))
+		u.effects.Write(w)
+	})
 }
 
 // findGroups finds the plugin of each group, before anything is changed.
@@ -90,6 +100,7 @@ func (u *update) skip(n int) {
 	u.done = n
 	for _, g := range u.groups {
 		g.next = min(n, len(g.changes))
+		g.tried = g.next
 		n -= g.next
 	}
 }
@@ -113,18 +124,47 @@ func (u *update) download(ctx context.Context) error {
 	return nil
 }
 
+// plugins returns the plugin of each group, once.
+func (u *update) plugins() (all []plugins.Plugin) {
+	for _, g := range u.groups {
+		if !slices.ContainsFunc(all, func(p plugins.Plugin) bool { return p.Type() == g.plugin.Type() }) {
+			all = append(all, g.plugin)
+		}
+	}
+	return all
+}
+
+// changesOf joins a part of each of a plugin's groups.
+func (u *update) changesOf(p plugins.Plugin, part func(*group) []plugins.Change) (changes []plugins.Change) {
+	for _, g := range u.groups {
+		if g.plugin.Type() == p.Type() {
+			changes = append(changes, part(g)...)
+		}
+	}
+	return changes
+}
+
+// callFor describes the update to one of its plugins.
+func (u *update) callFor(p plugins.Plugin) plugins.Call {
+	call := u.call
+	call.Changes, call.OnNote = u.changesOf(p, func(g *group) []plugins.Change { return g.changes[g.next:] }), u.note
+	return call
+}
+
 // install prepares each plugin, applies the groups in order, and finalizes each
 // plugin that was prepared, after a failure too.
 func (u *update) install(ctx context.Context) (err error) {
-	var prepared []plugins.Plugin
-	for _, g := range u.groups {
-		if slices.ContainsFunc(prepared, func(p plugins.Plugin) bool { return p.Type() == g.plugin.Type() }) {
-			continue
-		}
-		if err = u.step(ctx, "prepare", g.plugin, g.plugin.Prepare); err != nil {
+	all := u.plugins()
+	before, prepared := make([]versions, len(all)), all[:0]
+	u.calls = map[string]plugins.Call{}
+	for i, p := range all {
+		u.calls[p.Type()] = u.callFor(p)
+		if before[i], err = u.snapshot(ctx, p); err != nil {
+			break
+		} else if err = u.step(ctx, "prepare", p, p.Prepare); err != nil {
 			break
 		}
-		prepared = append(prepared, g.plugin)
+		prepared = all[:i+1]
 	}
 	for i := 0; i < len(u.groups) && err == nil; i++ {
 		err = u.applyGroup(ctx, u.groups[i])
@@ -139,6 +179,15 @@ func (u *update) install(ctx context.Context) (err error) {
 			err = also(err, failure)
 		}
 	}
+	for i, complete := 0, err == nil; i < len(all); i++ {
+		if before[i] == nil {
+			continue
+		}
+		// After a failure, Finish reports a list that cannot be made.
+		if failure := u.review(ctx, all[i], before[i], complete); failure != nil && complete {
+			err = also(err, failure)
+		}
+	}
 	if staged && err == nil {
 		return u.beginTrial()
 	}
@@ -146,7 +195,7 @@ func (u *update) install(ctx context.Context) (err error) {
 }
 
 func (u *update) step(ctx context.Context, name string, p plugins.Plugin, step func(context.Context, plugins.Call) error) error {
-	if err := u.change(ctx, func(ctx context.Context) error { return step(ctx, u.call) }); err != nil {
+	if err := u.change(ctx, func(ctx context.Context) error { return step(ctx, u.calls[p.Type()]) }); err != nil {
 		return fmt.Errorf("could not %s %s: %w", name, p.Type(), err)
 	}
 	return nil
@@ -177,6 +226,7 @@ func (u *update) applyGroup(ctx context.Context, g *group) error {
 // apply makes the changes of a group up to end: as one batch, or else one by one.
 func (u *update) apply(ctx context.Context, g *group, end int) error {
 	batcher, batches := g.plugin.(plugins.Batcher)
+	call := u.calls[g.plugin.Type()]
 	for g.next < end {
 		todo := g.changes[g.next:end]
 		if !batches {
@@ -191,13 +241,13 @@ func (u *update) apply(ctx context.Context, g *group, end int) error {
 		}
 		err := plugins.ErrNoBatch
 		if batches {
-			err = u.change(ctx, func(ctx context.Context) error { return batcher.ApplyAll(ctx, u.call, todo) })
+			err = u.change(ctx, func(ctx context.Context) error { return batcher.ApplyAll(ctx, call, todo) })
 		}
 		if errors.Is(err, plugins.ErrNoBatch) {
 			if batches = false; len(todo) > 1 {
 				continue
 			}
-			err = u.change(ctx, func(ctx context.Context) error { return g.plugin.Apply(ctx, u.call, todo[0]) })
+			err = u.change(ctx, func(ctx context.Context) error { return g.plugin.Apply(ctx, call, todo[0]) })
 		}
 		if err := u.applied(g, len(todo), err); err != nil {
 			return err
@@ -208,6 +258,7 @@ func (u *update) apply(ctx context.Context, g *group, end int) error {
 
 // applied notes the outcome of one call, for the next n modules.
 func (u *update) applied(g *group, n int, err error) error {
+	g.tried = g.next + n
 	modules, event := g.Modules[g.next:g.next+n], proto.ModuleSucceeded
 	switch {
 	case err == nil:

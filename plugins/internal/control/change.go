@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"slices"
 	"strconv"
 	"strings"
 
@@ -35,7 +36,7 @@ func Normalize(changes []plugins.Change, exact func(name string) (string, bool))
 		switch {
 		case !ok:
 			return nil, fmt.Errorf("%s is not a valid package name", text.Quote(c.Name))
-		case c.Version != "" && !Word(c.Version, ".+-~:_"):
+		case c.Action == proto.Install && c.File == "" && strings.ContainsAny(c.Version, `*?[\`): // it would be a pattern
 			return nil, fmt.Errorf("%s is not a valid version for %s", text.Quote(c.Version), name)
 		case seen[name]:
 			return nil, plugins.ErrNoBatch
@@ -50,7 +51,7 @@ func Normalize(changes []plugins.Change, exact func(name string) (string, bool))
 
 // Matches reports whether a package of this version is what the change names.
 func Matches(c plugins.Change, version string) bool {
-	return c.Version == "" || c.Version == version
+	return c.Version == "" || SameVersion(c.Version, version)
 }
 
 // Label names the package of a change in a message.
@@ -86,6 +87,13 @@ func Verify(changes []plugins.Change, installed map[string]*Package) error {
 		}
 	}
 	return nil
+}
+
+// Unnamed is the refusal to remove packages that the request does not name.
+func Unnamed(names []string) error {
+	slices.Sort(names)
+	return fmt.Errorf("this would remove %s, which the request does not name; to allow that, name each as a removal, "+
+		"or set allowRemovals in the request or allow-removals on the device", text.Cut(strings.Join(names, ", "), 1024))
 }
 
 // Links gives package files the names that a package manager expects.

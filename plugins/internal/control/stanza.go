@@ -12,8 +12,10 @@ type Package struct {
 	Name, Version, Architecture, Priority string
 	// Essential is also set by Protected, and by its older name Important.
 	Essential bool
+	// Auto is set if opkg has installed it as a dependency.
+	Auto bool
 	// Depends includes Pre-Depends.
-	Depends, Recommends, Provides, Replaces Relations
+	Depends, Recommends, Provides, Replaces, Conflicts Relations
 	// Size and SHA256 are those of a repository's file.
 	Size, SHA256 string
 	// Want, Flags and State are the three words of the Status field.
@@ -71,6 +73,10 @@ func (p *Package) set(field, value []byte) {
 		p.Recommends = Relations(value)
 	case "Replaces":
 		p.Replaces = Relations(value)
+	case "Conflicts":
+		p.Conflicts = Relations(value)
+	case "Auto-Installed":
+		p.Auto = string(value) == "yes"
 	case "Size":
 		p.Size = string(value)
 	case "SHA256":
