@@ -60,7 +60,7 @@ func (f *front) tlsFiles() settings.TLS {
 
 // refreshCredentials takes in the tokens, proxy and certificates that have changed on disk, and closes the connection that has the old ones.
 func (s *session) refreshCredentials() {
-	if sum := sumFiles(s.host.Settings.Config); sum != s.settingsSum {
+	if sum := sumFiles(s.host.Settings.Config); sum != s.settingsSum && sum != sumFiles() { // it is empty while it is being written
 		s.settingsSum = sum
 		s.rereadSettings()
 	}
@@ -73,14 +73,17 @@ func (s *session) refreshCredentials() {
 	}
 }
 
-// rereadSettings leaves a file that is wrong, or that names other servers or another device, to a reload.
+// rereadSettings leaves a file to a reload if it is wrong, names other servers or another device, or has lost
+// its token. That may be half written, and a token that the agent made up instead would be refused.
 func (s *session) rereadSettings() {
 	all := s.host.Settings.Reread()
 	if all == nil || !slices.Equal(all.Fleet.URLs, s.settings.URLs) || all.DeviceID != s.host.Settings.DeviceID {
 		return
 	}
 	next, now := &all.Fleet, &s.settings
-	if next.Token == now.Token && next.GatewayToken == now.GatewayToken && next.ProvisioningToken == now.ProvisioningToken && next.Proxy == now.Proxy {
+	if next.Token+next.GatewayToken == "" && now.Token+now.GatewayToken != "" {
+		return
+	} else if next.Token == now.Token && next.GatewayToken == now.GatewayToken && next.ProvisioningToken == now.ProvisioningToken && next.Proxy == now.Proxy {
 		return
 	}
 	logx.Infof("%s: the settings file has a new token or proxy, which is used from now on", name)

@@ -69,9 +69,11 @@ func TestFleetUsesCredentialsThatChangeOnDisk(t *testing.T) {
 	waitShown("second, TargetToken two")
 	want(t, "tunnels", len(proxy.Visits()), 1)
 
-	rig.WriteFile(t, s.agent.Config, "fleet-token = for-another\nfleet-long-poll = nonsense\n", 0o600)
-	s.waitPolls(3)
-	s.do(func() { want(t, "with a wrong settings file", shown, "second, TargetToken two") })
+	for _, wrong := range []string{"", "# half of it\n", "fleet-token = three\nfleet-long-poll = nonsense\n"} {
+		rig.WriteFile(t, s.agent.Config, wrong, 0o600)
+		s.waitPolls(2)
+		s.do(func() { want(t, "with the settings file "+wrong, shown, "second, TargetToken two") })
+	}
 
 	rig.WriteFile(t, ca.File, rig.ReadFile(t, rig.NewCA(t).File), 0o644)
 	s.agent.WaitLog("unknown authority")

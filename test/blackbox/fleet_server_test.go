@@ -318,7 +318,7 @@ func (s *ddiServer) deployment(w http.ResponseWriter, r *http.Request, a *ddiAct
 
 var (
 	markup           = regexp.MustCompile(`<[A-Za-z/!?]`)
-	hawkBitAttribute = regexp.MustCompile("^[\\s!-_a-}]{0,128}$")
+	hawkBitAttribute = regexp.MustCompile(`^[\s!-_a-}]{0,128}$`)
 )
 
 // hawkBitStatus checks the text of a body as hawkBit does.
