@@ -8,6 +8,7 @@ import (
 
 	"sm-agent/internal/proc"
 	"sm-agent/internal/text"
+	"sm-agent/plugins/internal/control"
 )
 
 const (
@@ -26,7 +27,7 @@ type errorLines struct {
 	inside bool
 	// partial is the start of the line that is being written.
 	partial []byte
-	scripts []failedScript
+	scripts []control.FailedScript
 	// onLine, if it is set, also gets each line.
 	onLine func(string)
 }

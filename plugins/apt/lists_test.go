@@ -90,7 +90,7 @@ func TestPackageThatAddsASource(t *testing.T) {
 		files := table{"etc/apt/sources.list.d/" + name + ".list": "deb [trusted=yes] file:" + r.dir + "/" + name + " ./\n"}
 		return r.fromFile(deb{Name: name + "-source", Version: "1", Files: files}, name+".deb")
 	}
-	r.wantSaid(r.operate(r.Context, []plugins.Change{source("one")}, []plugins.Change{install("one", "")}), "")
+	r.updateGroups("", []plugins.Change{source("one")}, []plugins.Change{install("one", "")})
 	r.update("", source("two"), install("two", ""))
 	r.expect("one-source=1 one=1 two-source=1 two=1")
 }

@@ -23,7 +23,7 @@ func TestInstallRemovesOnlyWhatItNamesOrReplaces(t *testing.T) {
 	r.apply(r.fromFile(deb{Name: "next", Version: "1", Fields: table{"Conflicts": "heir", "Replaces": "heir"}}, "next.deb"))
 
 	// A later group names the removal, and so its dependent goes too.
-	r.wantSaid(r.operate(r.Context, []plugins.Change{install("libcore", "1.1")}, []plugins.Change{remove("controller", "")}), "")
+	r.updateGroups("", []plugins.Change{install("libcore", "1.1")}, []plugins.Change{remove("controller", "")})
 	r.expect("libcore=1.1 next=1 spare=1")
 	r.apply(install("controller", ""), install("libcore", "1.0"))
 	r.call.Allow.Removals = true

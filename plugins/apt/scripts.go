@@ -11,32 +11,26 @@ import (
 // scriptVariable is in the environment of each maintainer script.
 const scriptVariable = "DPKG_MAINTSCRIPT_NAME"
 
-// failedScript is a maintainer script that dpkg has reported.
-type failedScript struct {
-	pkg, name string
-	killed    bool
-}
-
 // parseFailedScript reads a line such as "installed app package pre-removal script subprocess returned error exit status 1".
-func parseFailedScript(line string) (script failedScript, ok bool) {
+func parseFailedScript(line string) (script control.FailedScript, ok bool) {
 	words := strings.Fields(line)
 	i := slices.Index(words, "package")
 	if i < 2 || i+1 == len(words) || !strings.Contains(line, " script subprocess ") {
 		return script, false
 	}
-	script = failedScript{pkg: words[i-1], name: words[i+1], killed: strings.Contains(line, " killed by signal")}
-	switch script.name { // a later dpkg uses the short names
+	script = control.FailedScript{Package: words[i-1], Name: words[i+1], Killed: strings.Contains(line, " killed by signal")}
+	switch script.Name { // a later dpkg uses the short names
 	case "pre-installation":
-		script.name = "preinst"
+		script.Name = "preinst"
 	case "post-installation":
-		script.name = "postinst"
+		script.Name = "postinst"
 	case "pre-removal":
-		script.name = "prerm"
+		script.Name = "prerm"
 	case "post-removal":
-		script.name = "postrm"
+		script.Name = "postrm"
 	}
 	// The scripts of a new version are gone once its install has failed.
-	return script, words[i-2] != "new" || script.name == "preinst"
+	return script, words[i-2] != "new" || script.Name == "preinst"
 }
 
 // script returns one of a package's maintainer scripts.
@@ -51,17 +45,17 @@ func (s *system) script(pkg, name string) control.Script {
 
 // disableScripts keeps a script that has hung, or a removal script of a named package that
 // has failed, from doing so again. It returns err with what it has done.
-func (s *system) disableScripts(failed []failedScript, hung bool, err error) error {
+func (s *system) disableScripts(failed []control.FailedScript, hung bool, err error) error {
 	for _, f := range failed {
-		name, _ := s.exactName(f.pkg)
+		name, _ := s.exactName(f.Package)
 		_, named := s.named[name]
 		switch {
-		case hung && f.killed && f.name == "preinst":
+		case hung && f.Killed && f.Name == "preinst":
 			hung, s.hungUnpacking = false, name
-		case hung && f.killed:
-			hung, err = false, s.script(name, f.name).Replace(true, err)
-		case named && !f.killed && strings.HasSuffix(f.name, "rm"):
-			err = s.script(name, f.name).Replace(false, err)
+		case hung && f.Killed:
+			hung, err = false, s.script(name, f.Name).Replace(true, err)
+		case named && !f.Killed && strings.HasSuffix(f.Name, "rm"):
+			err = s.script(name, f.Name).Replace(false, err)
 		}
 	}
 	return err

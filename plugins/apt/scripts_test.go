@@ -1,30 +1,15 @@
 package apt
 
 import (
-	"context"
 	"os"
-	"strings"
 	"testing"
 
 	"sm-agent/plugins"
+	"sm-agent/plugins/internal/plugintest"
 )
 
-// timeOut makes an update in which a script hangs, and checks that it is ended.
-func (r *rig) timeOut(want string, change plugins.Change) {
-	r.Helper()
-	calls := 0
-	var pid string
-	r.wantSaid(r.operate(func() context.Context {
-		if calls++; calls == 2 {
-			return r.untilHung()
-		}
-		pid = strings.TrimSpace(r.read("hanging"))
-		return r.Context()
-	}, []plugins.Change{change}), "failed: timed out|"+want)
-	if _, err := os.Stat("/proc/" + pid); err == nil {
-		r.Errorf("the script, process %q, is still there", pid)
-	}
-}
+// hang is a script that never ends, and notes its process id. It ignores SIGTERM, and its command line does not name it.
+const hang = `trap "" TERM; echo $$ >"$DPKG_ROOT/hanging"; exec sleep 600`
 
 func badRig(t *testing.T, script, commands string) *rig {
 	t.Parallel()
@@ -65,7 +50,7 @@ func TestRepairMeetsAPostinstThatHangs(t *testing.T) {
 	cut()
 	s, err := r.plugin.openToChange(t.Context(), r.call)
 	r.must(err)
-	if err := s.repair(t.Context(), r.untilHung()); err == nil {
+	if err := s.repair(t.Context(), plugintest.UntilHung(t, r.root+"/hanging")); err == nil {
 		t.Error("the repair has succeeded")
 	}
 	r.update("bad 2 is half-configured", install("lib", ""))

@@ -1,21 +1,21 @@
 package opkg
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"path"
 	"slices"
+	"strings"
 
 	"sm-agent/plugins"
 	"sm-agent/plugins/internal/control"
 	"sm-agent/proto"
 )
 
-// exactName accepts a name that opkg cannot read as a glob, a version
-// constraint, a URL or a file.
+// exactName accepts a name that opkg cannot read as a glob, a version constraint, a URL or a path.
 func exactName(name string) (string, bool) {
-	extension := path.Ext(name)
-	return name, control.Word(name, "+-._") && extension != ".ipk" && extension != ".opk" && extension != ".deb"
+	return name, name != "" && name[0] != '-' && !strings.ContainsAny(name, `*?[\<=>/ `)
 }
 
 // step is a change that is not made yet.
@@ -25,6 +25,8 @@ type step struct {
 	packages []*control.Package
 	// onlyVersion is set if the feeds offer no other versions.
 	onlyVersion bool
+	// reinstall is set for a file of the version that is unfinished.
+	reinstall bool
 }
 
 // ApplyAll checks every change first. opkg cannot install and remove at once,
@@ -39,14 +41,17 @@ func (p *plugin) ApplyAll(ctx context.Context, call plugins.Call, changes []plug
 		return err
 	}
 	var known []*control.Package
-	if slices.ContainsFunc(changes, func(c plugins.Change) bool { return c.Action == proto.Install }) {
+	if control.Installs(changes) {
+		if p.lists.Sources != p.sources() {
+			p.update(ctx, call)
+		}
 		if known, err = p.stanzas(ctx, call, "info"); err != nil {
 			return err
 		}
 	}
 	var steps []step
 	for i := range changes {
-		s, err := p.resolve(&changes[i], installed[changes[i].Name], known)
+		s, err := p.resolve(ctx, call, &changes[i], installed[changes[i].Name], known)
 		if err != nil {
 			return err
 		}
@@ -54,34 +59,82 @@ func (p *plugin) ApplyAll(ctx context.Context, call plugins.Call, changes []plug
 			steps = append(steps, s)
 		}
 	}
-	if err := checkSteps(steps, installed, known); err != nil {
+	if steps, err = p.widen(call, steps, installed, known); err != nil {
 		return err
 	}
-
+	if needsLists(changes, steps) {
+		if err := p.lists.Check(call); err != nil {
+			return err
+		}
+	}
 	for len(steps) > 0 {
 		n := 1
 		for n < len(steps) && steps[n].Action == steps[0].Action {
 			n++
 		}
-		if steps[0].Action == proto.Install {
-			err = p.install(ctx, call, steps[:n])
-		} else {
-			err = p.remove(ctx, call, steps[:n])
-		}
-		if err != nil {
+		if installed, err = p.commit(ctx, call, steps[:n], installed); err != nil {
 			return err
 		}
 		steps = steps[n:]
 	}
-	if installed, err = p.installed(ctx, call); err != nil {
-		return err
-	}
 	return control.Verify(changes, installed)
+}
+
+// needsLists reports whether the outcome depends on the package lists.
+func needsLists(changes []plugins.Change, steps []step) bool {
+	return slices.ContainsFunc(changes, func(c plugins.Change) bool { return c.Action == proto.Install && c.Version == "" }) ||
+		slices.ContainsFunc(steps, func(s step) bool { return s.Action == proto.Install && s.File == "" })
+}
+
+// commit makes steps that have one action, and returns what is then installed.
+func (p *plugin) commit(ctx context.Context, call plugins.Call, steps []step, before map[string]*control.Package) (map[string]*control.Package, error) {
+	named := map[string]bool{}
+	for _, s := range steps {
+		named[s.Name] = true
+		for _, name := range []string{"prerm", "postrm"} {
+			if p.script(s.Name, name).Replaced() {
+				call.Notef("the %s script of %s was ignored, since it had hung or failed before", name, s.Name)
+			}
+		}
+		if s.Action == proto.Install { // the request asks for another try
+			if err := p.script(s.Name, "postinst").Restore(); err != nil {
+				return nil, err
+			}
+		}
+	}
+	var runErr error
+	if steps[0].Action == proto.Install {
+		runErr = p.install(ctx, call, steps, false)
+	} else if err := p.remove(ctx, call, steps); err != nil {
+		return nil, err
+	}
+	after, err := p.installed(ctx, call)
+	if err != nil {
+		return nil, cmp.Or(runErr, err)
+	}
+	// An install also fails for a package that was broken before, and that opkg has tried to configure.
+	unfinished, stillBroken := p.unfinished(), false
+	for name, pkg := range after {
+		if unfinished(pkg) {
+			if stillBroken = true; named[name] || !unfinished(before[name]) {
+				return nil, cmp.Or(runErr, fmt.Errorf("%s is left %s", name, pkg.State))
+			}
+		} else if old := before[name]; runErr != nil && (old == nil || old.Version != pkg.Version) && lacksDependency(pkg, after) {
+			return nil, runErr // opkg goes on after a download has failed
+		}
+	}
+	missing := func(s step) bool {
+		return after[s.Name] == nil || !slices.ContainsFunc(s.packages, func(pkg *control.Package) bool { return control.SameVersion(pkg.Version, after[s.Name].Version) })
+	}
+	if runErr != nil && (!stillBroken || slices.ContainsFunc(steps, missing)) {
+		return nil, runErr
+	}
+	return after, nil
 }
 
 // resolve finds the packages that a change is about: none if it is made
 // already. A change with a file gets that file's version.
-func (p *plugin) resolve(c *plugins.Change, old *control.Package, known []*control.Package) (step, error) {
+func (p *plugin) resolve(ctx context.Context, call plugins.Call, c *plugins.Change, old *control.Package, known []*control.Package) (step, error) {
 	s := step{Change: *c, onlyVersion: true}
 	switch {
 	case c.Action == proto.Remove && old == nil:
@@ -90,7 +143,7 @@ func (p *plugin) resolve(c *plugins.Change, old *control.Package, known []*contr
 		s.packages = append(s.packages, old)
 		return s, control.CheckRemoval(*c, old)
 	case c.File != "":
-		pkg, err := readIPK(c.File)
+		pkg, err := p.readFile(ctx, call, c.File)
 		if err != nil {
 			return s, fmt.Errorf("the file of %s is not a package that can be read: %w", c.Name, err)
 		}
@@ -98,14 +151,18 @@ func (p *plugin) resolve(c *plugins.Change, old *control.Package, known []*contr
 			return s, err
 		}
 		c.Version, known = pkg.Version, []*control.Package{pkg}
+		s.reinstall = old != nil && control.Matches(*c, old.Version)
+	case slices.Contains([]string{".ipk", ".opk", ".deb"}, path.Ext(c.Name)):
+		return s, fmt.Errorf("opkg would read the name %s as that of a file: give a URL", c.Name)
 	}
-	intact := old != nil && (old.State == "installed" || old.State == "unpacked" && p.root != "")
-	if intact && old.Version == c.Version {
+	intact := old != nil && !p.unfinished()(old)
+	if intact && c.Version != "" && control.Matches(*c, old.Version) {
 		return s, nil
 	}
 	for _, pkg := range known {
 		switch {
 		case pkg.Name != c.Name, intact && pkg.Version == old.Version:
+		case intact && c.Version == "" && control.CompareVersions(pkg.Version, old.Version) < 0:
 		case control.Matches(*c, pkg.Version):
 			s.packages = append(s.packages, pkg)
 		default:
@@ -115,19 +172,21 @@ func (p *plugin) resolve(c *plugins.Change, old *control.Package, known []*contr
 	if len(s.packages) > 0 || intact && c.Version == "" {
 		return s, nil
 	}
-	err := fmt.Errorf("opkg has no package that is exactly %s", control.Label(*c))
-	if p.updateErr != nil {
-		err = fmt.Errorf("%w\nthe package lists could not be refreshed: %w", err, p.updateErr)
-	}
-	return s, err
+	return s, p.lists.Explain(fmt.Errorf("opkg has no package that is exactly %s", control.Label(*c)))
 }
 
-func (p *plugin) install(ctx context.Context, call plugins.Call, steps []step) error {
+// install runs "opkg install". With prefetch, that only downloads.
+func (p *plugin) install(ctx context.Context, call plugins.Call, steps []step, prefetch bool) error {
 	var links control.Links
 	defer links.Remove()
-	args := []string{"install"}
-	yocto := isYocto(ctx)
-	if yocto {
+	v := findVariant(ctx)
+	args := append([]string{"install"}, p.cacheOptions(call, v, prefetch)...)
+	if prefetch {
+		args = append(args, "--download-only")
+	} else if slices.ContainsFunc(steps, func(s step) bool { return s.reinstall }) {
+		args = append(args, "--force-reinstall")
+	}
+	if v.yocto {
 		args = append(args, "--no-install-recommends")
 	}
 	if slices.ContainsFunc(steps, func(s step) bool { return s.Version != "" || s.File != "" }) {
@@ -141,8 +200,8 @@ func (p *plugin) install(ctx context.Context, call plugins.Call, steps []step) e
 			if arg, err = links.Name(s.File, ".ipk"); err != nil {
 				return err
 			}
-		case s.Version != "" && yocto:
-			arg += "=" + s.Version
+		case s.Version != "" && v.yocto:
+			arg += "=" + s.packages[0].Version // as the feed writes it
 		case !s.onlyVersion:
 			return fmt.Errorf("this opkg cannot choose among the versions of %s: give a URL", s.Name)
 		}

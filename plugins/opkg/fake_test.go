@@ -15,28 +15,49 @@ import (
 )
 
 // fakeOpkg answers as Yocto's opkg 0.6 does, for the commands that the plugin
-// and the tests use. It keeps records only, and unpacks no files.
+// and the tests use. It keeps records, scripts and a cache, and unpacks no other files.
 type fakeOpkg struct {
-	root      string
-	Lists     []*control.Package
+	root string
+	// options are those of the command line. A flag has the value "".
+	options map[string]string
+	Lists   []*control.Package
+	// Files has the path in a feed of each "name version".
+	Files     map[string]string
 	Installed map[string]*control.Package
 }
 
 func runFakeOpkg(args []string) int {
 	if len(args) == 0 {
-		fmt.Println("usage: opkg [options...] sub-command [arguments...]\n\t--no-install-recommends")
+		fmt.Println("usage: opkg [options...] sub-command [arguments...]\n\t--no-install-recommends\n\t--cache-dir <path>")
 		return 1
 	}
 	if args[0] != "--offline-root" {
 		fmt.Fprintln(os.Stderr, "the stand-in works only on another root")
 		return 1
 	}
-	s := fakeOpkg{root: args[1], Installed: map[string]*control.Package{}}
-	if err := s.run(args[2], args[3:]); err != nil {
+	s := fakeOpkg{root: args[1], Installed: map[string]*control.Package{}, options: map[string]string{"--cache-dir": "/var/cache/opkg"}}
+	var words []string
+	for i := 2; i < len(args); i++ {
+		switch arg := args[i]; arg {
+		case "--cache-dir":
+			i++
+			s.options[arg] = args[i]
+		case "--force-downgrade", "--force-reinstall", "--no-install-recommends", "--download-only":
+			s.options[arg] = ""
+		default:
+			words = append(words, arg)
+		}
+	}
+	if err := s.run(words[0], words[1:]); err != nil {
 		fmt.Fprintf(os.Stderr, "Collected errors:\n * %v.\n", err)
 		return 255
 	}
 	return 0
+}
+
+func (s *fakeOpkg) has(option string) bool {
+	_, given := s.options[option]
+	return given
 }
 
 func (s *fakeOpkg) run(command string, args []string) error {
@@ -45,6 +66,13 @@ func (s *fakeOpkg) run(command string, args []string) error {
 		if err := json.Unmarshal(content, s); err != nil {
 			return err
 		}
+	}
+	if command == "info" && len(args) == 1 {
+		pkg, err := readAnyFile(args[0])
+		if err != nil {
+			return err
+		}
+		s.Installed, s.Lists = nil, []*control.Package{pkg}
 	}
 	if s.query(command) {
 		return nil
@@ -59,7 +87,7 @@ func (s *fakeOpkg) run(command string, args []string) error {
 	}
 	err = s.change(command, args)
 	content, jsonErr := json.Marshal(s)
-	return errors.Join(err, jsonErr, os.WriteFile(records, content, 0o644))
+	return errors.Join(err, jsonErr, os.WriteFile(records, content, 0o644), s.writeStatus())
 }
 
 func (s *fakeOpkg) query(command string) bool {
@@ -82,8 +110,8 @@ func (s *fakeOpkg) query(command string) bool {
 		return false
 	}
 	for _, p := range packages {
-		fmt.Printf("Package: %s\nVersion: %s\nDepends: %s\nRecommends: %s\nProvides: %s\nReplaces: %s\nStatus: %s %s %s\n",
-			p.Name, p.Version, strings.TrimPrefix(string(p.Depends), ","), p.Recommends, p.Provides, p.Replaces, p.Want, p.Flags, p.State)
+		fmt.Printf("Package: %s\nVersion: %s\nDepends: %s\nRecommends: %s\nProvides: %s\nReplaces: %s\nConflicts: %s\nStatus: %s %s %s\n",
+			p.Name, p.Version, strings.TrimPrefix(string(p.Depends), ","), p.Recommends, p.Provides, p.Replaces, p.Conflicts, p.Want, p.Flags, p.State)
 		if p.Essential {
 			fmt.Println("Essential: yes")
 		}
@@ -95,31 +123,17 @@ func (s *fakeOpkg) query(command string) bool {
 func (s *fakeOpkg) change(command string, args []string) error {
 	switch command {
 	case "update":
-		index, err := os.ReadFile(s.root + "/../feed/Packages")
-		if err != nil {
-			return fmt.Errorf("opkg_download_file: %w", err)
-		}
-		var parser control.Parser
-		for line := range strings.SplitSeq(string(index), "\n") {
-			err = errors.Join(err, parser.Line([]byte(line)))
-		}
-		s.Lists = parser.Packages
-		return err
+		return s.update()
 	case "flag":
 		s.Installed[args[1]].Flags = args[0]
 	case "configure":
-		for _, p := range s.Installed {
-			p.State = "installed"
-		}
+		return s.configure()
 	case "install":
+		var err error
 		for _, arg := range args {
-			if arg == "--force-downgrade" || arg == "--no-install-recommends" {
-				continue
-			}
-			if err := s.install(arg, "user", slices.Contains(args, "--force-downgrade")); err != nil {
-				return err
-			}
+			err = errors.Join(err, s.install(arg, "user", s.has("--force-downgrade")))
 		}
+		return errors.Join(err, s.configure())
 	case "remove":
 		return s.remove(args[0])
 	default:
@@ -128,36 +142,65 @@ func (s *fakeOpkg) change(command string, args []string) error {
 	return nil
 }
 
-// install takes a file, or else the last match in the feed as the newest.
-func (s *fakeOpkg) install(arg, flags string, downgrade bool) error {
-	pkg, _ := readIPK(arg) // nil unless arg is a file
+// install takes a file, or else the newest match in the feeds. Like opkg's own solver, it lets a file break a
+// dependent, and removes a package that came as a dependency once an upgrade no longer needs it.
+func (s *fakeOpkg) install(arg, flags string, downgrade bool) (err error) {
 	pattern, version, _ := strings.Cut(arg, "=")
-	for _, p := range s.Lists {
-		if match, _ := path.Match(pattern, p.Name); match && (version == "" || version == p.Version) {
-			pkg = p
+	file, pkg := arg, newest(s.Lists, func(p *control.Package) bool {
+		match, _ := path.Match(pattern, p.Name)
+		return match && (version == "" || control.SameVersion(version, p.Version))
+	})
+	switch {
+	case path.IsAbs(arg):
+		if pkg, err = readIPK(arg); err != nil {
+			pkg, err = readAnyFile(arg)
 		}
+	case pkg == nil:
+		err = fmt.Errorf("opkg_prepare_url_for_install: Couldn't find anything to satisfy '%s'", arg)
+	default:
+		file, err = s.download(pkg)
 	}
-	if pkg == nil {
-		return fmt.Errorf("opkg_prepare_url_for_install: Couldn't find anything to satisfy '%s'", arg)
+	if err != nil {
+		return err
 	}
-	switch old := s.Installed[pkg.Name]; {
-	case old == nil:
+	old := s.Installed[pkg.Name]
+	switch {
+	case old == nil, s.has("--force-reinstall"):
 	case old.Version == pkg.Version && path.IsAbs(arg):
 		return fmt.Errorf("refusing to load file '%s' as it matches the installed version", arg)
-	case old.Version > pkg.Version && !downgrade:
+	case old.Version == pkg.Version, control.CompareVersions(old.Version, pkg.Version) > 0 && !downgrade:
 		return nil
 	}
-	for _, name := range pkg.Depends.Names() {
-		if !slices.ContainsFunc(slices.Collect(maps.Values(s.Installed)), control.Relations(name).Mentions) {
-			if err := s.install(name, "ok", false); err != nil {
+	for _, p := range s.Installed {
+		if old != nil && flags == "user" && !path.IsAbs(arg) && p.Depends.Covers(old) && !p.Depends.Covers(pkg) {
+			return fmt.Errorf("opkg_solver_install: Cannot install package %s, as it would break existing dependencies", arg)
+		} else if pkg.Conflicts.Covers(p) && !pkg.Replaces.Covers(p) {
+			return fmt.Errorf("check_conflicts_for: The following packages conflict with %s: %s", pkg.Name, p.Name)
+		}
+	}
+	for _, alternatives := range pkg.Depends.Groups() {
+		if item := alternatives[0]; meeting(alternatives, s.Installed) == nil {
+			if item.Operator == "=" {
+				item.Name += "=" + item.Version
+			}
+			if err := s.install(item.Name, "ok", false); err != nil {
 				return err
 			}
 		}
 	}
-	maps.DeleteFunc(s.Installed, func(_ string, p *control.Package) bool { return pkg.Replaces.Mentions(p) })
-	pkg.Want, pkg.Flags, pkg.State = "install", flags, "unpacked"
+	if s.has("--download-only") {
+		return nil
+	} else if err := s.script(pkg.Name, "prerm"); err != nil {
+		return err
+	}
+	pkg.Want, pkg.Flags, pkg.State, pkg.Auto = "install", flags, "unpacked", flags == "ok" && old == nil || old != nil && old.Auto
 	s.Installed[pkg.Name] = pkg
-	return nil
+	maps.DeleteFunc(s.Installed, func(_ string, p *control.Package) bool {
+		needs := func(other *control.Package) bool { return other.Depends.Mentions(p) }
+		return pkg.Replaces.Covers(p) && pkg.Conflicts.Covers(p) ||
+			p.Auto && old != nil && needs(old) && !slices.ContainsFunc(slices.Collect(maps.Values(s.Installed)), needs)
+	})
+	return s.setScripts(pkg.Name, file)
 }
 
 func (s *fakeOpkg) remove(pattern string) error {
@@ -170,7 +213,11 @@ func (s *fakeOpkg) remove(pattern string) error {
 				return fmt.Errorf("print_dependents_warning: Package %s is depended upon by packages: %s", name, other.Name)
 			}
 		}
+		if err := s.script(name, "prerm"); err != nil {
+			return err
+		}
 		delete(s.Installed, name)
+		return errors.Join(s.script(name, "postrm"), s.setScripts(name, ""))
 	}
 	return nil
 }

@@ -4,6 +4,7 @@ import (
 	"archive/tar"
 	"bufio"
 	"compress/gzip"
+	"context"
 	"errors"
 	"fmt"
 	"io"
@@ -11,6 +12,7 @@ import (
 	"strconv"
 	"strings"
 
+	"sm-agent/plugins"
 	"sm-agent/plugins/internal/control"
 )
 
@@ -18,6 +20,26 @@ const (
 	arMagic    = "!<arch>\n"
 	maxControl = 1 << 20
 )
+
+// Inspect reads an .ipk.
+func (p *plugin) Inspect(ctx context.Context, call plugins.Call, file string) (name, version string, err error) {
+	pkg, err := p.readFile(ctx, call, file)
+	if err != nil {
+		return "", "", err
+	}
+	return pkg.Name, pkg.Version, nil
+}
+
+// readFile leaves a file that readIPK cannot read to opkg, since Yocto's may know other compressions.
+func (p *plugin) readFile(ctx context.Context, call plugins.Call, file string) (*control.Package, error) {
+	pkg, err := readIPK(file)
+	if err != nil {
+		if shown, _ := p.stanzas(ctx, call, "info", file); len(shown) == 1 { // otherwise err is the cause
+			return shown[0], nil
+		}
+	}
+	return pkg, err
+}
 
 // readIPK returns the control stanza of a package file, which OpenWrt's opkg
 // cannot show. Yocto's files are ar archives, and OpenWrt's are gzipped tar.

@@ -39,10 +39,11 @@ func TestInstallAndRemove(t *testing.T) {
 func TestNamesAndVersionsAreExact(t *testing.T) {
 	t.Parallel()
 	r := newRig(t, ipk{Name: "app", Version: "1.0", Fields: table{"Provides": "virtual"}}, ipk{Name: "app", Version: "2.0"})
-	for _, name := range []string{"a*", "ap?", "[a]pp", "app>=1", "app.ipk", "file://app", `a\pp`, ""} {
+	for _, name := range []string{"a*", "ap?", "[a]pp", "app>=1", "file://app", `a\pp`, ""} {
 		r.refuse("not a valid package name", install(name, ""))
 		r.refuse("not a valid package name", remove(name, ""))
 	}
+	r.refuse("as that of a file", install("app.ipk", ""))
 	r.refuse("not a valid version", install("app", "1*"))
 	r.refuse("exactly app 1", install("app", "1"))
 	r.refuse("exactly virtual", install("virtual", ""))
@@ -96,7 +97,7 @@ func TestReadIPK(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	for _, content := range [][]byte{yocto, openWrtIPK(t, "Version: 1\nPackage: app\nDescription: a\n Package: b")} {
+	for _, content := range [][]byte{yocto, openWrtIPK(t, "Version: 1\nPackage: app\nDescription: a\n Package: b", nil)} {
 		if got := read(content); got != "app 1" {
 			t.Errorf("got %q", got)
 		}
@@ -106,7 +107,7 @@ func TestReadIPK(t *testing.T) {
 			}
 		}
 	}
-	for _, content := range [][]byte{nil, []byte("<html>"), openWrtIPK(t, "Version: 1\n")} {
+	for _, content := range [][]byte{nil, []byte("<html>"), openWrtIPK(t, "Version: 1\n", nil)} {
 		if got := read(content); got != "error" {
 			t.Errorf("%q: got %q", content, got)
 		}
@@ -205,7 +206,7 @@ func TestWaitsForTheLock(t *testing.T) {
 	}
 	lock.Close()
 	r.must(<-done)
-	r.must(r.plugin.updateErr)
+	r.must(r.plugin.lists.Err)
 }
 
 // A read-only file system has this effect too.

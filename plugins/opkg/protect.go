@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"maps"
 	"slices"
-	"strings"
 
 	"sm-agent/plugins"
 	"sm-agent/plugins/internal/control"
@@ -28,30 +27,24 @@ func protected(pkg *control.Package) bool {
 // package and does not report every removal.
 func checkSteps(steps []step, installed map[string]*control.Package, known []*control.Package) error {
 	unchanged := maps.Clone(installed)
-	var incoming, outgoing []*control.Package
+	var incoming []*control.Package
 	for _, s := range steps {
 		old := installed[s.Name]
 		switch {
 		case old != nil && old.Held():
 			return fmt.Errorf("%s is on hold", s.Name)
-		case s.Action == proto.Install && s.File == "" && old != nil && protected(old) && superseded(old, known):
+		case s.Action == proto.Install && s.File == "" && old != nil && protected(old) && superseded(old, known, false):
 			return wouldRemove(old)
+		case s.Action == proto.Install && s.File == "" && old != nil && superseded(old, known, true):
+			return fmt.Errorf("opkg would remove %s, and install the package that replaces it: name that one, or give a URL", s.Name)
 		case s.Action == proto.Install:
 			incoming = append(incoming, s.packages...)
 		case protected(old) && s.Name != plugins.AgentName:
 			return wouldRemove(old)
-		default:
-			outgoing = append(outgoing, old)
 		}
 		delete(unchanged, s.Name)
 	}
 	after := slices.AppendSeq(slices.Clone(incoming), maps.Values(unchanged))
-	for _, old := range outgoing {
-		// Some builds of opkg refuse this, and others remove the dependent too.
-		if dependent := brokenDependent(old, after); dependent != nil {
-			return fmt.Errorf("cannot remove %s: %s depends on it", old.Name, dependent.Name)
-		}
-	}
 	withDependencies := control.Closure(incoming, known)
 	for _, pkg := range unchanged {
 		if protected(pkg) && (replacedBy(pkg, withDependencies) || autoRemoved(pkg, withDependencies, installed, after)) {
@@ -65,18 +58,6 @@ func wouldRemove(pkg *control.Package) error {
 	return fmt.Errorf("this would remove %s, which the device needs", pkg.Name)
 }
 
-// brokenDependent returns a package in after with a dependency that only the removed package met.
-func brokenDependent(removed *control.Package, after []*control.Package) *control.Package {
-	for _, pkg := range after {
-		for group := range strings.SplitSeq(string(pkg.Depends), ",") {
-			if choices := control.Relations(group); choices.Mentions(removed) && !slices.ContainsFunc(after, choices.Mentions) {
-				return pkg
-			}
-		}
-	}
-	return nil
-}
-
 // replacedBy reports whether one of the incoming packages replaces pkg.
 func replacedBy(pkg *control.Package, incoming control.Set) bool {
 	for other := range incoming {
@@ -88,10 +69,11 @@ func replacedBy(pkg *control.Package, incoming control.Set) bool {
 }
 
 // superseded reports whether a feed has a replacement for pkg, which opkg would
-// install when it is asked for pkg.
-func superseded(pkg *control.Package, known []*control.Package) bool {
+// install when it is asked for pkg. That is only certain if the two also conflict.
+func superseded(pkg *control.Package, known []*control.Package, certain bool) bool {
 	return slices.ContainsFunc(known, func(other *control.Package) bool {
-		return other.Name != pkg.Name && !other.Present() && slices.Contains(other.Replaces.Names(), pkg.Name)
+		return other.Name != pkg.Name && !other.Present() && slices.Contains(other.Replaces.Names(), pkg.Name) &&
+			(!certain || other.Conflicts.Covers(pkg) && other.Provides.Mentions(pkg))
 	})
 }
 

@@ -61,7 +61,7 @@ type rig struct {
 
 func newRig(t *testing.T, packages ...ipk) *rig {
 	t.Helper()
-	r := &rig{T: t, dir: t.TempDir(), yocto: isYocto(t.Context())}
+	r := &rig{T: t, dir: t.TempDir(), yocto: findVariant(t.Context()).yocto}
 	r.root = r.dir + "/root"
 	config := "src test file://" + r.dir + "/feed\narch all 1\ndest root /\n"
 	if r.yocto {
@@ -90,21 +90,25 @@ func (r *rig) offer(packages ...ipk) {
 	}
 	r.must(debtest.WriteFiles(r.dir+"/feed", files))
 	r.must(r.plugin.Prepare(r.Context(), r.call))
-	r.must(r.plugin.updateErr)
+	r.must(r.plugin.lists.Err)
 }
 
 // build returns pkg in the format of the opkg under test.
 func (r *rig) build(pkg ipk) []byte {
 	if !r.yocto {
-		return openWrtIPK(r.T, pkg.Control())
+		return openWrtIPK(r.T, pkg.Control(), pkg.Scripts)
 	}
 	content, err := pkg.Deb()
 	r.must(err)
 	return content
 }
 
-func openWrtIPK(t *testing.T, stanza string) []byte {
-	meta, metaErr := debtest.TarGz(table{"control": stanza})
+func openWrtIPK(t *testing.T, stanza string, scripts table) []byte {
+	files := table{"control": stanza}
+	for name, commands := range scripts {
+		files[name] = "#!/bin/sh\n" + commands + "\n"
+	}
+	meta, metaErr := debtest.TarGz(files)
 	data, dataErr := debtest.TarGz(nil)
 	content, err := debtest.TarGz(table{"debian-binary": "2.0\n", "control.tar.gz": string(meta), "data.tar.gz": string(data)})
 	if err := errors.Join(metaErr, dataErr, err); err != nil {

@@ -1,10 +1,10 @@
 package opkg
 
 import (
-	"bytes"
 	"context"
 	"errors"
 	"fmt"
+	"io"
 	"os"
 	"strings"
 	"time"
@@ -14,30 +14,44 @@ import (
 	"sm-agent/plugins/internal/control"
 )
 
-const lockPoll = time.Second
+const (
+	lockPoll = time.Second
+	maxTail  = 16 << 10
+)
 
 // run runs opkg, again and again while another one holds the lock. Where the
 // lock is depends on how opkg was built, so it cannot be watched instead.
-func (p *plugin) run(ctx context.Context, c proc.Command) error {
+// It returns the end of the output, and whether a maintainer script has hung.
+func (p *plugin) run(ctx context.Context, c proc.Command) (output string, hung bool, err error) {
 	c.Path, c.Env = "opkg", []string{"LC_ALL=C"}
 	if p.root != "" {
 		options, err := rootOptions(p.root)
 		if err != nil {
-			return err
+			return "", false, err
 		}
 		c.Args = append(options, c.Args...)
 	}
-	for {
-		err := proc.Run(ctx, c)
+	for log := c.Log; ; {
+		var last tail
+		c.Log = io.MultiWriter(&last, log)
+		hung, err := control.RunScripts(ctx, c, scriptVariable)
 		if exit, ok := errors.AsType[*proc.ExitError](err); !ok || !lockedOut(exit.Output) {
-			return err
+			return string(last), hung, err
 		}
 		select {
 		case <-ctx.Done():
-			return fmt.Errorf("%w: another program holds opkg's lock", context.Cause(ctx))
+			return "", false, fmt.Errorf("%w: another program holds opkg's lock", context.Cause(ctx))
 		case <-time.After(lockPoll):
 		}
 	}
+}
+
+// tail keeps the last part of what is written to it. opkg prints its errors when it ends.
+type tail []byte
+
+func (t *tail) Write(p []byte) (int, error) {
+	*t = append((*t)[max(len(*t)-maxTail, 0):], p...)
+	return len(p), nil
 }
 
 // lockedOut reports whether opkg itself could not get its lock. If an opkg that a package's
@@ -63,19 +77,28 @@ func rootOptions(root string) ([]string, error) {
 	return options, nil
 }
 
-func (p *plugin) change(ctx context.Context, call plugins.Call, args ...string) error {
-	return p.run(ctx, proc.Command{Args: args, Log: call.Log})
+// update refreshes the package lists. A failure is kept for the change that needs them.
+func (p *plugin) update(ctx context.Context, call plugins.Call) {
+	p.lists = control.Lists{Sources: p.sources()}
+	var output string
+	output, _, p.lists.Err = p.run(ctx, proc.Command{Args: []string{"update"}, Log: call.Log})
+	p.lists.Unreachable = unreachable(output)
 }
 
-// update refreshes the package lists. A failure is kept to explain a later one.
-func (p *plugin) update(ctx context.Context, call plugins.Call) {
-	p.updateErr = p.change(ctx, call, "update")
+// unreachable reports whether a failed "opkg update" shows no other cause than a download that did not work. The
+// downloader may be curl, or one of several wgets, whose statuses 5, 6 and 8 mean a certificate, a login and an HTTP error.
+func unreachable(output string) bool {
+	output = strings.ToLower(output)
+	busy := control.ContainsAny(output, "error 50", "error: 50", "http/1.1 50")
+	return control.ContainsAny(output, "download", "no such file") && (busy || !strings.Contains(output, "wget returned 8")) &&
+		!control.ContainsAny(output, "signature check failed", "verif", "certificate", "no space", "wget returned 5", "wget returned 6",
+			"error 40", "error: 40", "http/1.1 40")
 }
 
 // stanzas returns the packages that "status" or "info" describes.
-func (p *plugin) stanzas(ctx context.Context, call plugins.Call, command string) ([]*control.Package, error) {
+func (p *plugin) stanzas(ctx context.Context, call plugins.Call, args ...string) ([]*control.Package, error) {
 	var parser control.Parser
-	err := p.run(ctx, proc.Command{Args: []string{command}, Log: call.Log, Line: parser.Line, LongLines: true, ReadOnly: true})
+	_, _, err := p.run(ctx, proc.Command{Args: args, Log: call.Log, Line: parser.Line, LongLines: true, ReadOnly: true})
 	return parser.Packages, err
 }
 
@@ -89,15 +112,4 @@ func (p *plugin) installed(ctx context.Context, call plugins.Call) (map[string]*
 		}
 	}
 	return packages, err
-}
-
-// isYocto distinguishes the two kinds of opkg by an option that OpenWrt's lacks.
-// OpenWrt's opkg cannot choose a version from a feed either.
-func isYocto(ctx context.Context) (yocto bool) {
-	// Without a command, opkg prints its usage and fails.
-	_ = proc.Run(ctx, proc.Command{Path: "opkg", ReadOnly: true, Line: func(line []byte) error {
-		yocto = yocto || bytes.Contains(line, []byte("--no-install-recommends"))
-		return nil
-	}})
-	return yocto
 }

@@ -52,9 +52,11 @@ func (r Relation) MetBy(p *Package) bool {
 	return true
 }
 
-// Covers reports whether p meets one of the items.
+// Covers reports whether p meets one of the items. One with a version is not about providers.
 func (r Relations) Covers(p *Package) bool {
-	return slices.ContainsFunc(slices.Concat(r.Groups()...), func(item Relation) bool { return item.MetBy(p) })
+	return slices.ContainsFunc(slices.Concat(r.Groups()...), func(item Relation) bool {
+		return item.MetBy(p) && (item.Operator == "" || item.Name == p.Name)
+	})
 }
 
 // Supersedes reports whether p takes the place of the whole of old. Replaces alone, for

@@ -53,6 +53,12 @@ func RepairContext(ctx context.Context) (context.Context, context.CancelFunc) {
 	return context.WithTimeoutCause(ctx, time.Until(deadline)/2, errors.New("timed out after half of plugin-timeout"))
 }
 
+// FailedScript is a maintainer script that a package manager has reported.
+type FailedScript struct {
+	Package, Name string
+	Killed        bool
+}
+
 // Script is a maintainer script of an installed package.
 type Script struct {
 	// Prefix is its path up to the dot, such as /var/lib/dpkg/info/app.
