@@ -75,7 +75,7 @@ func onServer(server *url.URL, link string) string {
 	return link
 }
 
-// downloads lets the fleet's files come from any of its servers, and trusts its CA for them.
+// downloads lets the fleet's files come from any of its servers, with its CA, certificate and proxy.
 type downloads struct{ f *front }
 
 func (d downloads) Endpoints(ctx context.Context, service host.Service, configured string) ([]string, error) {
@@ -88,6 +88,20 @@ func (d downloads) Endpoints(ctx context.Context, service host.Service, configur
 		}
 	}
 	return endpoints, err
+}
+
+// Route is a web.Router. The fleet's certificate goes only to the origins in fleet-url.
+func (d downloads) Route(ctx context.Context, u *url.URL, c *web.Client) {
+	if c.Service != host.Download || d.f.serversFor(ctx, u) == nil {
+		return
+	}
+	var fleet settings.Fleet
+	if d.f.locked(func() { fleet = d.f.settings }); fleet.Cert != "" {
+		c.Service, c.TLS, c.ShowCertificate = host.Fleet, d.f.tlsFiles(), nil
+	}
+	if fleet.Proxy != "" && c.Proxy == "" {
+		c.Service, c.TLS.CA, c.Proxy = host.Fleet, fleet.CA, fleet.Proxy
+	}
 }
 
 func (d downloads) Dial(ctx context.Context, service host.Service, address string) (net.Conn, error) {

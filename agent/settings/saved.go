@@ -48,6 +48,8 @@ var secretDestinations = [...][2]string{
 	{"c8y-password", "download-proxy"},
 	{"download-password", "download-host"},
 	{"download-password", "download-proxy"},
+	{"download-password", "fleet-proxy"},
+	{"download-token", "fleet-proxy"},
 	{"download-token", "download-host"},
 	{"download-token", "download-proxy"},
 	{"fleet-token", "fleet-url"},

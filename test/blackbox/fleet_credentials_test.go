@@ -4,6 +4,7 @@ import (
 	"io"
 	"net"
 	"net/http"
+	"strings"
 	"testing"
 
 	"sm-agent/test/rig"
@@ -40,6 +41,29 @@ func newTunnel(t *testing.T, to *rig.Web) *rig.Web {
 		}()
 		_, _ = io.Copy(server, client)
 	})
+}
+
+func TestFleetFilesUseItsCertificateAndProxy(t *testing.T) {
+	s := newHawkBit(t)
+	server, ca, _ := s.secure()
+	proxy := newTunnel(t, server)
+	other := rig.NewSecureWeb(t, ca.Issue("127.0.0.1"), nil, func(w http.ResponseWriter, _ *http.Request) { _, _ = io.WriteString(w, "x") })
+	s.agent.Set("fleet-proxy", proxy.URL)
+	s.agent.Start()
+	s.wantEnd(s.offer(ddiAction{id: 1, module: "a=1", file: "x", origin: "http://127.0.0.1:1"}), "success")
+	want(t, "connections through the proxy", len(proxy.Visits()), server.Handshakes())
+
+	s.do(func() {
+		s.script = func(w http.ResponseWriter, r *http.Request) bool {
+			isFile := strings.HasSuffix(r.URL.Path, "app.bin")
+			if isFile {
+				http.Redirect(w, r, other.URL+"/app.bin", http.StatusFound)
+			}
+			return isFile
+		}
+	})
+	s.wantEnd(s.offer(ddiAction{id: 2, module: "b=1", file: "x"}), "success")
+	want(t, "a certificate at another port", other.Visits()[0].Certified, false)
 }
 
 func TestFleetUsesCredentialsThatChangeOnDisk(t *testing.T) {

@@ -62,6 +62,12 @@ type Client struct {
 	Credentials host.Login
 }
 
+// Router is a host.Connection that has a certificate or a proxy of its own for some servers.
+type Router interface {
+	// Route may change the client for one request to u. It is asked again after a redirect.
+	Route(ctx context.Context, u *url.URL, c *Client)
+}
+
 // Request is what to ask of a server.
 type Request struct {
 	// Method is GET if it is empty.
@@ -201,7 +207,11 @@ func (c *call) send(original *http.Request, authorization string) (*http.Respons
 			values[i] = strings.TrimSpace(values[i]) // a token that was read from a file often ends in a newline
 		}
 	}
-	return c.client.roundTrip(request, c.hold)
+	client := *c.client
+	if router, ok := client.Connection.(Router); ok {
+		router.Route(request.Context(), request.URL, &client)
+	}
+	return client.roundTrip(request, c.hold)
 }
 
 // Basic returns the Authorization header for a name and a password.
