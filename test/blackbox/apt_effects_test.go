@@ -5,6 +5,7 @@ import (
 	"net/http/httptest"
 	"os"
 	"path/filepath"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -60,13 +61,22 @@ func TestAptFetchesBeforeTheWindow(t *testing.T) {
 	c := clocked{Device: rig.NewDevice(t), t: t} // but with the real clock
 	c.Agent.Set("install-window", time.Now().Add(72*time.Hour).Format("Mon")+" 01:00-02:00")
 	root := c.Agent.UseApt(plant[:2]...)
-	server := httptest.NewServer(http.FileServer(http.Dir(filepath.Dir(root) + "/repository")))
+	var stall atomic.Bool
+	server := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		if filepath.Ext(r.URL.Path) == ".deb" && stall.CompareAndSwap(false, true) {
+			<-r.Context().Done()
+		}
+		http.FileServer(http.Dir(filepath.Dir(root)+"/repository")).ServeHTTP(w, r)
+	}))
 	defer server.Close()
 	rig.WriteFile(t, root+"/etc/apt/sources.list", "deb [trusted=yes] "+server.URL+" ./\n", 0o644)
 	c.Start()
-	c.wait(1, rig.UpdateRequest(1, rig.Installs("apt", "controller")))
+	c.Send(rig.Update, rig.UpdateRequest(1, rig.Installs("apt", "controller")))
+	rig.Until(t, "the download", stall.Load)
+	wantSuccess(t, c.List(), "") // a list does not wait for it
+	c.Agent.WaitLog("update 1 from tedge: waiting")
 	c.wait(2, rig.UpdateRequest(2, rig.Installs("apt", "libcore")))
-	wantExit(t, c.Agent.Run("cancel", "2"), 0)
+	wantExit(t, c.Agent.Run("cancel", "3"), 0) // the list was the second operation
 	wantFailure(t, c.Final(rig.Update, 2))
 	server.Close()
 

@@ -161,22 +161,6 @@ func (t *Task) regainDevice(ctx context.Context) error {
 	return t.engine.await(ctx, func() bool { return t.job.state != ready })
 }
 
-// WillWait reports whether Permit would now hold the operation back. If so, the task has the
-// device until it calls Permit, and can let a package manager download. Fetch must come before.
-func (t *Task) WillWait(ctx context.Context) (waits bool, err error) {
-	if err := t.regainDevice(ctx); err != nil {
-		return false, err
-	}
-	t.locked(func() {
-		if j := t.job; j.state == preparing && !j.Fetched {
-			j.Fetched = true // the obstacles to an install only count after the downloads
-			waits = t.engine.obstacleLocked(j).cause != noObstacle
-			j.Fetched = false
-		}
-	})
-	return waits, nil
-}
-
 // Changed is for Finish. It reports whether this operation had permission to change the device.
 func (t *Task) Changed() bool { return t.job.ending == changed }
 

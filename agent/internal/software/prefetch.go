@@ -19,23 +19,18 @@ func (u *update) prefetch(ctx context.Context) error {
 	})
 	if len(fetchers) == 0 {
 		return nil
-	} else if waits, err := u.task.WillWait(ctx); !waits {
-		return err
 	}
-	ctx, cancel := u.task.UntilStop(ctx)
-	defer cancel()
-	for _, p := range fetchers {
-		call := u.callFor(p)
-		call.OnNote = nil
-		err := u.callPlugin(ctx, func(ctx context.Context) error { return p.(plugins.Prefetcher).Prefetch(ctx, call) })
-		if ctx.Err() != nil {
-			return context.Cause(ctx)
-		} else if err != nil {
-			// It may still work when its time comes, for instance once an earlier update has added a repository.
-			logx.Warnf("not all packages of %v could be fetched beforehand: %v", u.op, err)
+	return u.task.Prefetch(ctx, func(ctx context.Context) {
+		for _, p := range fetchers {
+			call := u.callFor(p)
+			call.OnNote = nil
+			err := u.callPlugin(ctx, func(ctx context.Context) error { return p.(plugins.Prefetcher).Prefetch(ctx, call) })
+			if err != nil && ctx.Err() == nil {
+				// It may still work when its time comes, for instance once an earlier update has added a repository.
+				logx.Warnf("not all packages of %v could be fetched beforehand: %v", u.op, err)
+			}
 		}
-	}
-	return nil
+	})
 }
 
 // release has each package manager delete what it has downloaded for an operation that has ended.
