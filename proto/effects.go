@@ -14,8 +14,8 @@ type Effects struct {
 	Notes []string
 }
 
-// Write adds the fields to an object.
-func (e *Effects) Write(w *jsonx.Writer) {
+// WriteEffects adds the fields to an object.
+func (e *Effects) WriteEffects(w *jsonx.Writer) {
 	if len(e.OtherChanges) > 0 {
 		writeGroups(w, "otherChanges", e.OtherChanges)
 	}
@@ -24,7 +24,7 @@ func (e *Effects) Write(w *jsonx.Writer) {
 	}
 }
 
-// ReadEffects reads the fields that Write writes. Errors are recorded in root.
+// ReadEffects reads the fields that WriteEffects writes. Errors are recorded in root.
 func ReadEffects(root jsonx.Object) Effects {
 	return Effects{OtherChanges: readGroups(root, "otherChanges", "modules", maxResultModules), Notes: root.Strings("notes")}
 }

@@ -25,7 +25,7 @@ func writeResult(w *jsonx.Writer, r *Result) {
 	if len(r.Failures) > 0 {
 		writeGroups(w, "failures", r.Failures)
 	}
-	r.Effects.Write(w)
+	r.WriteEffects(w)
 	if r.Plan != nil {
 		writeGroups(w, "plan", r.Plan)
 	}

@@ -14,10 +14,11 @@ import (
 // groupOfFile returns the install of a package file, with the type, name and version that the file gives.
 func (in *invocation) groupOfFile(path string) (proto.Group, error) {
 	typ := in.options["type"]
-	if typ == "" || typ == proto.DefaultType {
+	switch typ {
+	case "", proto.DefaultType:
 		// Each of the two can read the other's files.
 		typ = map[string]string{".deb": "apt", ".ipk": "opkg", ".opk": "opkg"}[filepath.Ext(path)]
-	} else if typ == "debian" {
+	case "debian":
 		typ = "apt"
 	}
 	ctx, cancel := context.WithTimeout(context.Background(), in.settings.PluginTimeout)

@@ -94,7 +94,7 @@ func (s *system) checkRemovals(ctx context.Context, t *transaction) error {
 	var named, unnamed []*control.Package
 	for _, name := range t.plan.removes {
 		switch pkg := t.installed[name]; {
-		case pkg == nil, t.plan.unpacks[name]:
+		case pkg == nil, t.plan.unpacks[name], halfRemoved(pkg):
 		case s.named[name] == proto.Remove:
 			named = append(named, pkg)
 		default:

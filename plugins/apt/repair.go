@@ -30,13 +30,18 @@ func needsReinstall(pkg *control.Package) bool {
 	return pkg != nil && (pkg.State == "half-installed" || pkg.Flags == "reinstreq")
 }
 
+// halfRemoved reports whether the removal of a package has begun, and has not got to the end.
+func halfRemoved(pkg *control.Package) bool {
+	return unfinished(pkg) && (pkg.Want == "deinstall" || pkg.Want == "purge")
+}
+
 func (s *system) findBroken(ctx context.Context) (brokenPackages, error) {
 	installed, err := s.installed(ctx)
 	broken := brokenPackages{installed: installed}
 	for _, name := range slices.Sorted(maps.Keys(installed)) {
 		switch pkg := installed[name]; {
 		case pkg.State == "installed" && pkg.Flags == "ok":
-		case !configured(pkg.State) && (pkg.Want == "deinstall" || pkg.Want == "purge"):
+		case halfRemoved(pkg):
 			broken.halfRemoved = append(broken.halfRemoved, name)
 		case needsReinstall(pkg):
 			broken.halfInstalled = append(broken.halfInstalled, name)

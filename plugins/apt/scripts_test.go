@@ -100,3 +100,17 @@ func TestPostinstThatFailsBlocksNoOtherPackage(t *testing.T) {
 	r.update("", r.fromFile(deb{Name: "bad", Version: "2"}, "rebuilt.deb"))
 	r.expect("bad=2 lib=1 other=1")
 }
+
+// The power was cut while the script hung, so the package is half removed.
+func TestRepairMeetsAPostrmThatHangs(t *testing.T) {
+	r := badRig(t, "postrm", hang)
+	r.apply(install("bad", "2"))
+	r.setStatus("bad", "deinstall ok half-installed")
+	s, err := r.plugin.openToChange(t.Context(), r.call)
+	r.must(err)
+	if err := s.repair(t.Context(), plugintest.UntilHung(t, r.root+"/hanging")); err == nil {
+		t.Error("the repair has succeeded")
+	}
+	r.apply(install("lib", ""))
+	r.expect("lib=1")
+}

@@ -69,7 +69,7 @@ func (u *update) run(ctx context.Context) error {
 func (u *update) checkpoint() []byte {
 	return jsonx.Marshal(func(w *jsonx.Writer) {
 		w.Int("done", int64(u.done))
-		u.effects.Write(w)
+		u.effects.WriteEffects(w)
 	})
 }
 
