@@ -54,7 +54,7 @@ func (c *capped) list(modules []string) string {
 
 func (c *capped) prune(modules []string) string {
 	c.plugin.SetInstalled(modules...)
-	c.plugin.On("update-list", `exec wc -l >"$home/count"`)
+	c.plugin.On("update-list", `: >"$home/installed"; exec wc -l >"$home/count"`)
 	reason := c.reason(sync(c.Device, c.id(), `"prune":true,`, rig.Modules("pkg")))
 	if reason == "" {
 		want(c.t, "removals", c.plugin.File("count"), fmt.Sprintln(len(modules)))
