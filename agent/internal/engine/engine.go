@@ -6,6 +6,7 @@
 //	life.go       the life of an operation, from its turn to its result
 //	handler.go    what a kind of operation provides
 //	task.go       what the engine provides to it
+//	prefetch.go   a download that needs the device, such as that of a package manager
 //	submit.go     taking a request, and recognising a repeat
 //	schedule.go   whose turn it is
 //	wait.go       what holds a change back
@@ -14,6 +15,7 @@
 //	port.go       delivering reports to a front
 //	seen.go       a front's view of the request log
 //	control.go    cancel, pause and release
+//	age.go        how long a job or a hold has been there
 //	holds.go      holds
 //	status.go     what the engine is doing
 //

@@ -41,12 +41,7 @@ func (t *Task) Prefetch(ctx context.Context, download func(context.Context)) err
 
 // willWaitLocked reports whether a job that is still to download will be held back after that.
 func (e *Engine) willWaitLocked(j *job) bool {
-	if j.state != preparing || j.Fetched {
-		return false
-	}
-	j.Fetched = true
-	defer func() { j.Fetched = false }()
-	return e.obstacleLocked(j).cause != noObstacle
+	return j.state == preparing && !j.Fetched && e.changeObstacleLocked(j).cause != noObstacle
 }
 
 // blocksLocked reports whether another job would get its turn if j were fetching a file. One that has
@@ -55,9 +50,6 @@ func (e *Engine) blocksLocked(j *job) bool {
 	if j.state != preparing {
 		return false
 	}
-	device := e.device
-	e.device, j.state = nil, fetching
-	next := e.nextLocked()
-	e.device, j.state = device, preparing
+	next := e.nextLocked(j)
 	return next != nil && (next.state != ready || next.urgent() && !j.urgent())
 }

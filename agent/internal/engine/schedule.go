@@ -51,7 +51,7 @@ func (e *Engine) scheduleLocked() {
 	if e.running != nil { // before that, and on trial, requests are only recorded
 		holds, jobs := e.reviewHoldsLocked(), e.reviewLocked()
 		next = min(cmp.Or(holds, jobs), cmp.Or(jobs, holds))
-		for j := e.nextLocked(); j != nil; j = e.nextLocked() {
+		for j := e.nextLocked(nil); j != nil; j = e.nextLocked(nil) {
 			e.giveTurnLocked(j)
 		}
 	}
@@ -65,8 +65,9 @@ func (e *Engine) scheduleLocked() {
 
 // nextLocked returns a job whose turn it is, or nil. What changes nothing may pass
 // a change that is not using the device. A change may pass a waiting one to download,
-// but not to install; see obstacleLocked.
-func (e *Engine) nextLocked() *job {
+// but not to install; see obstacleLocked. If yielding is set, the answer is for the
+// case that this job gave up the device to download.
+func (e *Engine) nextLocked(yielding *job) *job {
 	if !e.isRunningLocked() || e.restarting {
 		return nil
 	}
@@ -78,14 +79,14 @@ func (e *Engine) nextLocked() *job {
 	}
 	for _, j := range e.queue {
 		switch {
-		case j.state == fetching, j.state == waiting && j.task != nil:
+		case j == yielding, j.state == fetching, j.state == waiting && j.task != nil:
 			downloadAhead = downloadAhead || j.isChange()
 		case !j.state.allows(turn), j.task != nil && j.state != ready:
 		case !j.needsDevice():
 			if j.state == concluded || concurrent < MaxConcurrent {
 				return j
 			}
-		case e.device != nil:
+		case e.device != nil && e.device.job != yielding:
 		case !j.isChange(), j.state != queued && j.state != waiting, !downloadAhead && e.obstacleLocked(j).cause == noObstacle:
 			return j
 		}

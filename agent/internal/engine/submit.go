@@ -197,7 +197,7 @@ func (e *Engine) fullLocked(forChange bool) bool {
 func (e *Engine) recordNewLocked(j *job, req *Request) {
 	record := j.unsaved
 	e.enqueueLocked(j)
-	if record.Phase = fsstate.Queued; e.nextLocked() == j {
+	if record.Phase = fsstate.Queued; e.nextLocked(nil) == j {
 		record.Phase = e.preparingPhaseLocked(j) // it begins at once, so save the flash a write
 	}
 	err := e.cfg.Store.Save(record)

@@ -76,6 +76,13 @@ func (e *Engine) obstacleLocked(j *job) obstacle {
 		return obstacle{cause: downloadNotStarted}
 	case toDownload:
 		return obstacle{}
+	}
+	return e.changeObstacleLocked(j)
+}
+
+// changeObstacleLocked says what keeps a job that has its files from changing the device.
+func (e *Engine) changeObstacleLocked(j *job) obstacle {
+	switch {
 	case len(e.holds) > 0:
 		return obstacle{cause: held, holds: strings.Join(e.holdNamesLocked(), ", ")}
 	case (e.policy.Manual && !j.Local || j.schedule.Trigger) && !j.MayInstall:

@@ -137,6 +137,16 @@ func (p plugin) Prepare(context.Context, plugins.Call) error {
 	return p.call("prepare")
 }
 
+// Prefetch makes the plugin a package manager that downloads for an update which has to wait.
+func (p plugin) Prefetch(context.Context, plugins.Call) error {
+	if p.typ != packages {
+		return nil
+	}
+	return p.call("prefetch")
+}
+
+func (plugin) Release(context.Context, plugins.Call) {}
+
 func (p plugin) Finalize(context.Context, plugins.Call) error { return nil }
 
 func (p plugin) Apply(_ context.Context, _ plugins.Call, c plugins.Change) error {
