@@ -16,7 +16,7 @@ func size(r *report) {
 		r.check(target, mib(full), "at most "+mib(rig.MaxFullSize), full <= rig.MaxFullSize)
 		small := rig.FileSize(r, rig.Tagged(r, target, rig.SmallTags))
 		r.check(target+" with only tedge/commands", mib(small), "at most "+mib(rig.MaxSmallSize), small <= rig.MaxSmallSize)
-		r.note(target+" with only tedge/commands and apt", mib(rig.FileSize(r, rig.Tagged(r, target, rig.AptOnlyTags))))
+		r.note(target+" with only tedge/commands and executable plugins", mib(rig.FileSize(r, rig.Tagged(r, target, rig.PluginOnlyTags))))
 	}
 	r.note("armv7 with only the socket", mib(rig.FileSize(r, rig.Tagged(r, "armv7", "no_tedge,"+rig.SmallTags))))
 	if peer := os.Getenv("TEDGE"); peer != "" {

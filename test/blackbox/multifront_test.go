@@ -59,7 +59,8 @@ func newMultiFront(t *testing.T, fronts ...string) *multiFront {
 	m := &multiFront{t: t, fronts: fronts, disk: rig.NewDisk(t, 128<<20)}
 	if slices.Contains(fronts, "c8y") {
 		m.cloud = tenant.NewDevice(t, tenant.Direct)
-		m.cloud.Tolerate(tenant.Stray) // a final status whose acknowledgement is lost comes again
+		m.cloud.Tolerate(tenant.Stray)    // a final status whose acknowledgement is lost comes again
+		m.cloud.Tolerate(tenant.TooEarly) // the first release does that
 		m.agent, m.links = m.cloud.Agent, append(m.links, m.cloud.Link)
 		m.agent.Set("c8y-device-id", tenant.DeviceID)
 	} else {

@@ -71,8 +71,8 @@ func TestReleaseSizeBudgets(t *testing.T) {
 		if size := rig.FileSize(t, rig.Release(t, target)); size > rig.MaxFullSize {
 			t.Errorf("%s has %d bytes; the budget is %d", target, size, rig.MaxFullSize)
 		}
-		if size := rig.FileSize(t, rig.Tagged(t, target, rig.AptOnlyTags)); size > rig.MaxSmallSize {
-			t.Errorf("%s with the tags %s has %d bytes; the budget is %d", target, rig.AptOnlyTags, size, rig.MaxSmallSize)
+		if size := rig.FileSize(t, rig.Tagged(t, target, rig.PluginOnlyTags)); size > rig.MaxSmallSize {
+			t.Errorf("%s with the tags %s has %d bytes; the budget is %d", target, rig.PluginOnlyTags, size, rig.MaxSmallSize)
 		}
 	}
 }

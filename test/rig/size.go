@@ -6,15 +6,15 @@ import "os"
 const (
 	// MaxFullSize is for a binary with every feature.
 	MaxFullSize = 9 << 20
-	// MaxSmallSize is for a binary that is built with SmallTags. Only one with AptOnlyTags meets it.
+	// MaxSmallSize is for a binary that is built with SmallTags. Only one with PluginOnlyTags meets it.
 	MaxSmallSize = 7<<20 + 256<<10
 )
 
 const (
 	// SmallTags leave only software management over tedge/commands and the control socket.
 	SmallTags = "no_te,no_draft,no_c8y,no_fleet"
-	// AptOnlyTags also leave out the built-in software types that a Debian device can do without.
-	AptOnlyTags = SmallTags + ",no_opkg,no_archive"
+	// PluginOnlyTags also leave out apt, opkg and archives, for a device that has executable plugins.
+	PluginOnlyTags = SmallTags + ",no_apt,no_opkg,no_archive"
 )
 
 // Tagged returns the agent for one of Targets, built with the release flags and the given build tags.
