@@ -23,7 +23,8 @@ func transcript(t *testing.T, te *rig.Te) map[string][]map[string]any {
 	te.Ask("software_list/1", rig.TeInit)
 	topics := map[string][]map[string]any{}
 	for _, m := range te.Messages("") {
-		if strings.HasSuffix(m.Topic, "/health/check") {
+		// 2.0 also publishes plain values and twin data, which are no part of software management.
+		if !strings.HasPrefix(m.Payload, "{") || strings.Contains(m.Topic, "/twin/") || strings.HasSuffix(m.Topic, "/health/check") {
 			continue
 		}
 		var fields map[string]any

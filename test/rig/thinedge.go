@@ -26,7 +26,7 @@ func NewThinEdge(t T, broker *Broker) *ThinEdge {
 	t.Helper()
 	binary, err := exec.LookPath(os.Getenv("TEDGE"))
 	if err != nil {
-		t.Fatalf("set TEDGE to the absolute path of thin-edge.io 1.4.2's tedge binary: %v", err)
+		t.Fatalf("set TEDGE to the absolute path of thin-edge.io's tedge binary: %v", err)
 	}
 	e := &ThinEdge{t: t, binary: binary, Dir: Dir(t), CA: NewCA(t)}
 	e.Tenant = strings.Replace(FreeAddr(t), "127.0.0.1", "localhost", 1)
@@ -56,14 +56,23 @@ sudo.enable = false
 agent.enable = {config_update = false, config_snapshot = false, log_upload = false}
 `)
 	WriteFile(t, e.Dir+"/tedge.toml", config.String(), 0o644)
-	WriteFile(t, e.Dir+"/system.toml", "[system]\nreboot = [\"false\"]\n", 0o644)
+	// 2.0 gives its files to this user and group, which are "tedge" by default.
+	owner := fmt.Sprintf("user = %q\ngroup = %q\n", strings.TrimSpace(Must(t, "id", "-un")), strings.TrimSpace(Must(t, "id", "-gn")))
+	WriteFile(t, e.Dir+"/system.toml", owner+"[system]\nreboot = [\"false\"]\n", 0o644)
 	return e
+}
+
+// Version returns the release of thin-edge.io, such as "2.0.1".
+func (e *ThinEdge) Version() string {
+	return strings.TrimPrefix(strings.TrimSpace(Must(e.t, e.binary, "--version")), "tedge ")
 }
 
 // Program returns the binary under the name of one of its programs.
 func (e *ThinEdge) Program(name string) string {
 	path := e.Dir + "/bin/" + name
-	Check(e.t, os.Symlink(e.binary, path))
+	if err := os.Symlink(e.binary, path); !os.IsExist(err) {
+		Check(e.t, err)
+	}
 	return path
 }
 

@@ -38,20 +38,21 @@ func TestGuideKeepsThinEdgeOff(t *testing.T) {
 		return d.sh("for unit in " + units + "; do if systemctl --quiet is-active $unit; then printf '%s ' $unit; fi; done")
 	}
 	forEachService := func(script string) {
-		d.sh("export DPKG_MAINTSCRIPT_PACKAGE=tedge; for unit in tedge-agent.service tedge-mapper-c8y.service; do " + script + " || true; done")
+		// As in their scripts, a step that fails does not stop the rest.
+		d.sh("set +e; export DPKG_MAINTSCRIPT_PACKAGE=tedge; for unit in tedge-agent.service tedge-mapper-c8y.service; do " + script + "; done; true")
 	}
-	const debianUpgrade = "deb-systemd-helper unmask $unit; deb-systemd-helper enable $unit; systemctl daemon-reload; deb-systemd-invoke start $unit"
+	const enable = "systemctl enable $unit && systemctl start $unit" // tedge reconnect, and the mapper's rpm
 
 	d.sh("systemctl enable --now " + units + "; systemctl disable --now " + units)
-	forEachService(debianUpgrade)
+	forEachService(enable)
 	want(t, "active after disable and an upgrade", active(), units)
 
 	d.sh(guideScript(t, "Masking tedge-agent"))
 	d.sh(guideScript(t, "Without the mapper"))
 	want(t, "active after the guide's commands", active(), "")
 	for _, script := range []string{
-		debianUpgrade,
-		"systemctl start $unit && systemctl enable $unit",                                                // tedge reconnect
+		enable,
+		"deb-systemd-helper unmask $unit; deb-systemd-helper enable $unit; systemctl daemon-reload; deb-systemd-invoke start $unit",
 		"systemctl unmask $unit; systemctl enable $unit; systemctl daemon-reload; systemctl start $unit", // no deb-systemd-helper
 	} {
 		forEachService(script)
