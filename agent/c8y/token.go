@@ -112,6 +112,10 @@ func hostOf(location string) string {
 // for acme.example.com. Cumulocity writes that name into the URLs of files. Another tenant in the same domain has another id.
 func isAlias(hostname, tenantID string, hosts ...string) bool {
 	label, domain, _ := strings.Cut(hostname, ".")
+	// A domain such as co.uk is open to anyone. A tenant with so short a domain has to name its host in c8y-http.
+	if first, country, _ := strings.Cut(domain, "."); len(first) <= 3 && len(country) == 2 {
+		return false
+	}
 	return tenantID != "" && strings.EqualFold(label, tenantID) && strings.Contains(domain, ".") && slices.ContainsFunc(hosts, func(host string) bool {
 		_, parent, _ := strings.Cut(host, ".")
 		return net.ParseIP(host) == nil && (strings.EqualFold(parent, domain) || strings.EqualFold(host, domain))

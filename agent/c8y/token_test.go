@@ -57,3 +57,9 @@ func TestWhoGetsThePassword(t *testing.T) {
 		}
 	}
 }
+
+func TestTenantsIDUnderAPublicSuffixIsNoAlias(t *testing.T) {
+	if isAlias("t123.co.uk", "t123", "acme.co.uk") || !isAlias("t123.example.co.uk", "t123", "acme.example.co.uk") {
+		t.Error("the id must count only below a domain that the tenant's operator owns")
+	}
+}

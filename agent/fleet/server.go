@@ -164,9 +164,6 @@ func (s *session) call(ctx context.Context, r request) (http.Header, []byte, err
 	}
 	ctx, cancel := context.WithTimeout(ctx, requestTimeout+r.hold)
 	defer cancel()
-	if now := s.host.Settings.Reread(); now != nil {
-		client.Proxy = now.Fleet.Proxy
-	}
 	response, err := client.Do(ctx, web.Request{Method: r.method, URL: u, Header: r.header, Body: r.body, Hold: r.hold})
 	if err != nil {
 		return nil, nil, err

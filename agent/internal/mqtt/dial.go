@@ -12,7 +12,8 @@ import (
 )
 
 // currentBroker returns Broker with the proxy and the credentials that the settings now have on disk.
-// Credentials that were changed together with the URL are for another server, and wait for a reload.
+// They are taken together, so that an old password never meets a new proxy. With another URL, or with
+// another way of logging in, they wait for a reload.
 func (l *Link) currentBroker() settings.Broker {
 	broker, now := l.Broker, l.Host.Settings.Reread()
 	if now == nil {
@@ -22,8 +23,8 @@ func (l *Link) currentBroker() settings.Broker {
 	if l.Service == host.Cumulocity {
 		changed = now.C8y.Tenant
 	}
-	if broker.Proxy = changed.Proxy; changed.URL == broker.URL && changed.Username != "" && broker.Username != "" {
-		broker.Username, broker.Password = changed.Username, changed.Password
+	if changed.URL == broker.URL && (changed.Username == "") == (broker.Username == "") {
+		broker.Proxy, broker.Username, broker.Password = changed.Proxy, changed.Username, changed.Password
 	}
 	return broker
 }
@@ -42,7 +43,7 @@ func (l *Link) dial(ctx context.Context, endpoint string, broker settings.Broker
 		if broker.Proxy == "" && l.Service == host.Broker {
 			client.Proxy = "none" // it is on the local network, and a proxy could read its password
 		}
-		return client.Tunnel(ctx, u.Host)
+		return client.Tunnel(ctx, u.Host, nil)
 	}
 	config, err := l.Host.Connection.TLS(l.Service, broker.TLS)
 	if err != nil {
@@ -51,16 +52,14 @@ func (l *Link) dial(ctx context.Context, endpoint string, broker settings.Broker
 	if config.ServerName == "" {
 		config.ServerName = u.Hostname()
 	}
-	raw, err := client.Tunnel(ctx, u.Host)
-	if err != nil {
-		return nil, err
-	}
-	secure := tls.Client(raw, config)
-	if err := secure.HandshakeContext(ctx); err != nil {
-		raw.Close()
-		return nil, err
-	}
-	return secure, nil
+	return client.Tunnel(ctx, u.Host, func(ctx context.Context, raw net.Conn) (net.Conn, error) {
+		secure := tls.Client(raw, config)
+		if err := secure.HandshakeContext(ctx); err != nil {
+			raw.Close()
+			return nil, err
+		}
+		return secure, nil
+	})
 }
 
 func isLocal(endpoint string) bool {

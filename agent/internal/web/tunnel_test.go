@@ -10,6 +10,8 @@ import (
 	"net/url"
 	"strings"
 	"testing"
+	"testing/synctest"
+	"time"
 
 	"sm-agent/agent/host"
 )
@@ -63,7 +65,7 @@ func TestTunnel(t *testing.T) {
 			}
 			var steps []string
 			client := Client{Connection: network{direct: c.direct, steps: &steps}, Service: host.Cumulocity, Proxy: c.setting}
-			conn, err := client.Tunnel(t.Context(), "cloud.test:8883")
+			conn, err := client.Tunnel(t.Context(), "cloud.test:8883", nil)
 			if text := fmt.Sprint(err); (err != nil) != (c.failure != "") || !strings.Contains(text, c.failure) || strings.Contains(text, "secret") {
 				t.Errorf("got %v, want %q", err, c.failure)
 			}
@@ -90,5 +92,31 @@ func TestDownloadProxyHasExceptions(t *testing.T) {
 		if proxy, err := client.proxyFor(&url.URL{Scheme: "https", Host: c.hostname}, getenv); err != nil || (proxy != nil) != c.proxied {
 			t.Errorf("%+v: got %v, %v", c, proxy, err)
 		}
+	}
+}
+
+func TestProxyOfTheVariablesIsBypassedIfItBreaksTheHandshake(t *testing.T) {
+	for key, value := range map[string]string{"https_proxy": "http://u:p@proxy:1", "no_proxy": "", "HTTPS_PROXY": "", "NO_PROXY": ""} {
+		t.Setenv(key, value)
+	}
+	for _, hangs := range []bool{false, true} {
+		synctest.Test(t, func(t *testing.T) {
+			var steps []string
+			client := Client{Connection: network{direct: true, steps: &steps}, Service: host.Cumulocity}
+			ctx, cancel := context.WithTimeout(t.Context(), time.Minute)
+			defer cancel()
+			conn, err := client.Tunnel(ctx, "cloud.test:8883", func(ctx context.Context, conn net.Conn) (net.Conn, error) {
+				if len(steps) > 1 {
+					return conn, ctx.Err()
+				} else if conn.Close(); hangs {
+					<-ctx.Done()
+				}
+				return nil, errors.New("intercepted")
+			})
+			if got := strings.Join(steps, " "); err != nil || got != "proxy:1 cloud.test:8883" {
+				t.Fatalf("dialled %s: %v", got, err)
+			}
+			conn.Close()
+		})
 	}
 }
