@@ -27,6 +27,10 @@ type step struct {
 	onlyVersion bool
 	// reinstall is set for a file of the version that is unfinished.
 	reinstall bool
+	// vital is set if the installed package is protected.
+	vital bool
+	// implied is set for a removal that only the other steps make necessary.
+	implied bool
 }
 
 // ApplyAll checks every change first. opkg cannot install and remove at once,
@@ -67,9 +71,13 @@ func (p *plugin) ApplyAll(ctx context.Context, call plugins.Call, changes []plug
 			return err
 		}
 	}
+	if err := p.downloadFirst(ctx, call, steps, installed); err != nil {
+		return err
+	}
 	for len(steps) > 0 {
+		// A reinstall runs alone: with its option, OpenWrt's opkg removes every argument before it downloads any.
 		n := 1
-		for n < len(steps) && steps[n].Action == steps[0].Action {
+		for n < len(steps) && steps[n].Action == steps[0].Action && !steps[0].reinstall && !steps[n].reinstall {
 			n++
 		}
 		if installed, err = p.commit(ctx, call, steps[:n], installed); err != nil {
@@ -135,7 +143,7 @@ func (p *plugin) commit(ctx context.Context, call plugins.Call, steps []step, be
 // resolve finds the packages that a change is about: none if it is made
 // already. A change with a file gets that file's version.
 func (p *plugin) resolve(ctx context.Context, call plugins.Call, c *plugins.Change, old *control.Package, known []*control.Package) (step, error) {
-	s := step{Change: *c, onlyVersion: true}
+	s := step{Change: *c, onlyVersion: true, vital: old != nil && protected(old)}
 	switch {
 	case c.Action == proto.Remove && old == nil:
 		return s, nil
@@ -176,14 +184,18 @@ func (p *plugin) resolve(ctx context.Context, call plugins.Call, c *plugins.Chan
 }
 
 // install runs "opkg install". With prefetch, that only downloads.
-func (p *plugin) install(ctx context.Context, call plugins.Call, steps []step, prefetch bool) error {
+func (p *plugin) install(ctx context.Context, call plugins.Call, steps []step, prefetch bool, options ...string) error {
 	var links control.Links
 	defer links.Remove()
 	v := findVariant(ctx)
-	args := append([]string{"install"}, p.cacheOptions(call, v, prefetch)...)
+	if s := steps[0]; !prefetch && s.reinstall && s.vital && !v.yocto {
+		call.Notef("%s was not unpacked again, since this opkg would first remove it", s.Name)
+		return p.change(ctx, call, "configure", s.Name)
+	}
+	args := slices.Concat([]string{"install"}, options, p.cacheOptions(call, v, prefetch))
 	if prefetch {
 		args = append(args, "--download-only")
-	} else if slices.ContainsFunc(steps, func(s step) bool { return s.reinstall }) {
+	} else if steps[0].reinstall {
 		args = append(args, "--force-reinstall")
 	}
 	if v.yocto {

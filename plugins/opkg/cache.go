@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"maps"
 	"os"
 	"slices"
@@ -64,6 +65,25 @@ func (p *plugin) Prefetch(ctx context.Context, call plugins.Call) error {
 		return err
 	}
 	return cmp.Or(p.install(ctx, call, steps, true), err)
+}
+
+// downloadFirst fetches the installs if packages have to go before them, so that none goes for a download that then fails.
+func (p *plugin) downloadFirst(ctx context.Context, call plugins.Call, steps []step, installed map[string]*control.Package) error {
+	installs := slices.DeleteFunc(slices.Clone(steps), func(s step) bool { return s.Action != proto.Install || s.reinstall })
+	if len(installs) == 0 || !slices.ContainsFunc(steps, func(s step) bool { return s.implied }) {
+		return nil
+	}
+	// Without this option, opkg stops at the packages that have yet to go.
+	err := p.install(ctx, call, installs, true, "--force-depends")
+	if err == nil {
+		return nil
+	}
+	// opkg also fails for a package that was broken before, and that it has tried to configure.
+	broken := slices.ContainsFunc(slices.Collect(maps.Values(installed)), p.unfinished())
+	if broken && ctx.Err() == nil && !control.ContainsAny(err.Error(), "_download", "Failed to download", "mismatch") {
+		return nil
+	}
+	return fmt.Errorf("nothing was removed, since the download has failed: %w", err)
 }
 
 func (p *plugin) Release(_ context.Context, call plugins.Call) {

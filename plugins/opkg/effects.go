@@ -140,7 +140,7 @@ func (p *plugin) widen(call plugins.Call, steps []step, installed map[string]*co
 		switch cause, lost := f.lost[pkg]; {
 		case !lost:
 		case mayGo(name) && !protected(pkg):
-			removals = append(removals, step{Change: plugins.Change{Action: proto.Remove, Name: name}, packages: []*control.Package{pkg}})
+			removals = append(removals, step{Change: plugins.Change{Action: proto.Remove, Name: name}, packages: []*control.Package{pkg}, implied: true})
 		case cause != nil && slices.ContainsFunc(steps, func(s step) bool { return s.Name == cause.Name }):
 			return nil, fmt.Errorf("cannot remove %s: %s depends on it", cause.Name, name)
 		case protected(pkg):

@@ -42,7 +42,7 @@ func runFakeOpkg(args []string) int {
 		case "--cache-dir":
 			i++
 			s.options[arg] = args[i]
-		case "--force-downgrade", "--force-reinstall", "--no-install-recommends", "--download-only":
+		case "--force-depends", "--force-downgrade", "--force-reinstall", "--no-install-recommends", "--download-only":
 			s.options[arg] = ""
 		default:
 			words = append(words, arg)
@@ -172,7 +172,9 @@ func (s *fakeOpkg) install(arg, flags string, downgrade bool) (err error) {
 		return nil
 	}
 	for _, p := range s.Installed {
-		if old != nil && flags == "user" && !path.IsAbs(arg) && p.Depends.Covers(old) && !p.Depends.Covers(pkg) {
+		if s.has("--force-depends") {
+			break
+		} else if old != nil && flags == "user" && !path.IsAbs(arg) && p.Depends.Covers(old) && !p.Depends.Covers(pkg) {
 			return fmt.Errorf("opkg_solver_install: Cannot install package %s, as it would break existing dependencies", arg)
 		} else if pkg.Conflicts.Covers(p) && !pkg.Replaces.Covers(p) {
 			return fmt.Errorf("check_conflicts_for: The following packages conflict with %s: %s", pkg.Name, p.Name)

@@ -83,7 +83,7 @@ func (r *rig) offer(packages ...ipk) {
 	r.Helper()
 	files := table{"Packages": ""}
 	for _, pkg := range packages {
-		content, name := r.build(pkg), fmt.Sprintf("%x.ipk", md5.Sum([]byte(pkg.Control())))
+		content, name := r.build(pkg), feedName(pkg)
 		files[name] = string(content)
 		files["Packages"] += fmt.Sprintf("%sFilename: %s\nSize: %d\nMD5Sum: %x\nSHA256sum: %x\n\n",
 			pkg.Control(), name, len(content), md5.Sum(content), sha256.Sum256(content))
@@ -92,6 +92,8 @@ func (r *rig) offer(packages ...ipk) {
 	r.must(r.plugin.Prepare(r.Context(), r.call))
 	r.must(r.plugin.lists.Err)
 }
+
+func feedName(pkg ipk) string { return fmt.Sprintf("%x.ipk", md5.Sum([]byte(pkg.Control()))) }
 
 // build returns pkg in the format of the opkg under test.
 func (r *rig) build(pkg ipk) []byte {
