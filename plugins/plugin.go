@@ -8,6 +8,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"time"
 
 	"sm-agent/proto"
 )
@@ -94,6 +95,8 @@ type Call struct {
 	// It is set for Prefetch, and from Prepare to Finalize.
 	Changes []Change
 	Allow   Allow
+	// Timeout is the longest that one call may take, or 0 if that is not known.
+	Timeout time.Duration
 	// OnNote, if it is set, gets what Notef is given.
 	OnNote func(sentence string)
 }

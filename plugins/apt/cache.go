@@ -15,6 +15,9 @@ import (
 // maxLog is the size at which a log of apt or dpkg is rotated. Few small devices have logrotate.
 const maxLog = 1 << 20
 
+// keptSuffix names the empty file that marks an archive in apt's shared cache as the agent's own.
+const keptSuffix = ".sm-agent"
+
 // cacheDir returns where apt keeps the downloads of this operation.
 func (s *system) cacheDir(ctx context.Context) string {
 	if s.archives == "" {
@@ -83,20 +86,31 @@ func (p *plugin) Release(ctx context.Context, call plugins.Call) {
 		for _, deb := range debs {
 			name, _, _ := strings.Cut(filepath.Base(deb), "_")
 			if slices.ContainsFunc(broken.halfInstalled, func(n string) bool { return broken.installed[n].Name == name }) {
-				_ = os.Rename(deb, filepath.Join(s.archives, filepath.Base(deb))) // as above
+				s.keepArchive(deb)
 			}
 		}
 	}
 	_ = os.RemoveAll(dir) // MakeCacheDir bounds what is left
 }
 
+// keepArchive moves an archive to the shared cache, unless someone else has put one of that name there.
+func (s *system) keepArchive(deb string) {
+	kept := filepath.Join(s.archives, filepath.Base(deb))
+	_, missing := os.Lstat(kept)
+	_, unmarked := os.Lstat(kept + keptSuffix)
+	if (missing != nil || unmarked == nil) && os.Rename(deb, kept) == nil { // or else the repair fetches it again
+		_ = os.WriteFile(kept+keptSuffix, nil, 0o644) // or else it is never deleted
+	}
+}
+
 // dropArchives deletes what Release has kept for a repair.
 func (s *system) dropArchives(packages []string) {
 	for _, name := range packages {
 		name, _, _ = strings.Cut(name, ":")
-		debs, _ := filepath.Glob(s.archives + "/" + name + "_*.deb") // a name is not a pattern
-		for _, deb := range debs {
-			_ = os.Remove(deb) // it only takes space
+		marks, _ := filepath.Glob(s.archives + "/" + name + "_*.deb" + keptSuffix) // a name is not a pattern
+		for _, mark := range marks {
+			_ = os.Remove(strings.TrimSuffix(mark, keptSuffix)) // both only take space
+			_ = os.Remove(mark)
 		}
 	}
 }

@@ -88,7 +88,11 @@ func (s *system) repair(ctx, limited context.Context) error {
 
 // reinstall unpacks the half-installed packages again, and fetches missing dependencies. apt does
 // nothing at all while such a package has no archive or its preinst hangs, so that package is removed.
+// Only fresh lists can show that there is no archive.
 func (s *system) reinstall(ctx, limited context.Context, broken brokenPackages) error {
+	if len(broken.halfInstalled) > 0 && s.lists.Sources != s.sources() {
+		s.update(limited)
+	}
 	s.useCache(ctx)
 	for {
 		args := append(installCommand(), "--fix-broken", "--no-remove", "--reinstall")
@@ -98,6 +102,9 @@ func (s *system) reinstall(ctx, limited context.Context, broken brokenPackages) 
 		err := s.aptGet(limited, args...)
 		if err == nil {
 			s.dropArchives(broken.halfInstalled)
+		}
+		if lostArchive(err) != "" && s.lists.Err != nil {
+			return s.lists.Explain(err)
 		}
 		i := slices.Index(broken.halfInstalled, cmp.Or(lostArchive(err), s.hungUnpacking))
 		if i < 0 {

@@ -98,13 +98,14 @@ func (s *system) write(ctx context.Context, program string, args []string) error
 		if err := s.waitForLocks(ctx); err != nil {
 			return err
 		}
+		before := s.hashRemovalScripts()
 		output := errorLines{onLine: s.onLine}
 		command := proc.Command{Path: program, Args: args, Env: s.env, Log: io.MultiWriter(&output, s.call.Log)}
-		hung, err := control.RunScripts(ctx, command, scriptVariable)
+		hung, err := control.RunScripts(ctx, command, scriptVariable, s.call.Timeout)
 		if err == nil {
 			return nil
 		} else if !lostLock(err) {
-			return s.disableScripts(output.scripts, hung, output.explain(err))
+			return s.disableScripts(output.scripts, before, hung, output.explain(err))
 		}
 		time.Sleep(lockPoll)
 	}

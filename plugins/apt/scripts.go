@@ -1,6 +1,7 @@
 package apt
 
 import (
+	"crypto/sha256"
 	"os"
 	"slices"
 	"strings"
@@ -43,19 +44,41 @@ func (s *system) script(pkg, name string) control.Script {
 	return control.Script{Prefix: prefix + pkg, Name: name}
 }
 
+// scriptHashes has the hash of each script, by its path.
+type scriptHashes map[string][sha256.Size]byte
+
+func hashScript(path string) [sha256.Size]byte {
+	content, _ := os.ReadFile(path) // a missing script counts as empty
+	return sha256.Sum256(content)
+}
+
+func (s *system) hashRemovalScripts() scriptHashes {
+	hashes, dir := scriptHashes{}, s.root+adminDir+"/info/"
+	entries, _ := os.ReadDir(dir) // none in a new root
+	for _, entry := range entries {
+		if path := dir + entry.Name(); strings.HasSuffix(path, ".prerm") || strings.HasSuffix(path, ".postrm") {
+			hashes[path] = hashScript(path)
+		}
+	}
+	return hashes
+}
+
 // disableScripts keeps a script that has hung, or a removal script of a named package that
 // has failed, from doing so again. It returns err with what it has done.
-func (s *system) disableScripts(failed []control.FailedScript, hung bool, err error) error {
+func (s *system) disableScripts(failed []control.FailedScript, before scriptHashes, hung bool, err error) error {
 	for _, f := range failed {
 		name, _ := s.exactName(f.Package)
 		_, named := s.named[name]
+		script, removal := s.script(name, f.Name), strings.HasSuffix(f.Name, "rm")
 		switch {
+		case removal && before[script.Path()] != hashScript(script.Path()):
+			hung = hung && !f.Killed // dpkg has finished the upgrade all the same, so this is the new version's script
 		case hung && f.Killed && f.Name == "preinst":
 			hung, s.hungUnpacking = false, name
 		case hung && f.Killed:
-			hung, err = false, s.script(name, f.Name).Replace(true, err)
-		case named && !f.Killed && strings.HasSuffix(f.Name, "rm"):
-			err = s.script(name, f.Name).Replace(false, err)
+			hung, err = false, script.Replace(true, err)
+		case named && !f.Killed && removal:
+			err = script.Replace(false, err)
 		}
 	}
 	return err

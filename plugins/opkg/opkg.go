@@ -49,7 +49,7 @@ func (*plugin) SameVersion(a, b string) bool { return control.SameVersion(a, b) 
 // List leaves out a package whose install has not finished, or a sync would take it for its goal.
 func (p *plugin) List(ctx context.Context, call plugins.Call, add func(name, version []byte) error) error {
 	unfinished := p.unfinishedPackages(ctx, call)
-	_, _, err := p.run(ctx, proc.Command{Args: []string{"list-installed"}, ReadOnly: true, Log: call.Log, Line: func(line []byte) error {
+	_, _, err := p.run(ctx, call, proc.Command{Args: []string{"list-installed"}, ReadOnly: true, Log: call.Log, Line: func(line []byte) error {
 		// A line is "name - version", perhaps with " - description". Notices and
 		// the further lines of a description have a space too early.
 		name, rest, ok := bytes.Cut(line, []byte(" - "))
@@ -66,7 +66,7 @@ func (p *plugin) List(ctx context.Context, call plugins.Call, add func(name, ver
 func (p *plugin) unfinishedPackages(ctx context.Context, call plugins.Call) map[string]*control.Package {
 	var parser control.Parser
 	packages, unfinished := map[string]*control.Package{}, p.unfinished()
-	_, _, _ = p.run(ctx, proc.Command{Args: []string{"status"}, ReadOnly: true, LongLines: true, Log: call.Log, Line: func(line []byte) error {
+	_, _, _ = p.run(ctx, call, proc.Command{Args: []string{"status"}, ReadOnly: true, LongLines: true, Log: call.Log, Line: func(line []byte) error {
 		_ = parser.Line(line) // it does not fail
 		if bytes.HasPrefix(line, []byte("Status:")) && len(parser.Packages) > 0 {
 			if pkg := parser.Packages[0]; pkg.Present() && unfinished(pkg) {

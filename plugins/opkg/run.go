@@ -22,7 +22,7 @@ const (
 // run runs opkg, again and again while another one holds the lock. Where the
 // lock is depends on how opkg was built, so it cannot be watched instead.
 // It returns the end of the output, and whether a maintainer script has hung.
-func (p *plugin) run(ctx context.Context, c proc.Command) (output string, hung bool, err error) {
+func (p *plugin) run(ctx context.Context, call plugins.Call, c proc.Command) (output string, hung bool, err error) {
 	c.Path, c.Env = "opkg", []string{"LC_ALL=C"}
 	if p.root != "" {
 		options, err := rootOptions(p.root)
@@ -34,7 +34,7 @@ func (p *plugin) run(ctx context.Context, c proc.Command) (output string, hung b
 	for log := c.Log; ; {
 		var last tail
 		c.Log = io.MultiWriter(&last, log)
-		hung, err := control.RunScripts(ctx, c, scriptVariable)
+		hung, err := control.RunScripts(ctx, c, scriptVariable, call.Timeout)
 		if exit, ok := errors.AsType[*proc.ExitError](err); !ok || !lockedOut(exit.Output) {
 			return string(last), hung, err
 		}
@@ -81,7 +81,7 @@ func rootOptions(root string) ([]string, error) {
 func (p *plugin) update(ctx context.Context, call plugins.Call) {
 	p.lists = control.Lists{Sources: p.sources()}
 	var output string
-	output, _, p.lists.Err = p.run(ctx, proc.Command{Args: []string{"update"}, Log: call.Log})
+	output, _, p.lists.Err = p.run(ctx, call, proc.Command{Args: []string{"update"}, Log: call.Log})
 	p.lists.Unreachable = unreachable(output)
 }
 
@@ -98,7 +98,7 @@ func unreachable(output string) bool {
 // stanzas returns the packages that "status" or "info" describes.
 func (p *plugin) stanzas(ctx context.Context, call plugins.Call, args ...string) ([]*control.Package, error) {
 	var parser control.Parser
-	_, _, err := p.run(ctx, proc.Command{Args: args, Log: call.Log, Line: parser.Line, LongLines: true, ReadOnly: true})
+	_, _, err := p.run(ctx, call, proc.Command{Args: args, Log: call.Log, Line: parser.Line, LongLines: true, ReadOnly: true})
 	return parser.Packages, err
 }
 

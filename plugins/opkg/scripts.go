@@ -20,7 +20,7 @@ func (p *plugin) script(pkg, name string) control.Script {
 // change runs a command that may run maintainer scripts. A script that hangs, or a removal
 // script of one of the named packages that fails, is kept from doing so again.
 func (p *plugin) change(ctx context.Context, call plugins.Call, args ...string) error {
-	output, hung, err := p.run(ctx, proc.Command{Args: args, Log: call.Log})
+	output, hung, err := p.run(ctx, call, proc.Command{Args: args, Log: call.Log})
 	if err == nil {
 		return nil
 	}

@@ -110,6 +110,7 @@ type session struct {
 
 func (m *Manager) newSession(ctx context.Context, t *engine.Task) session {
 	call := plugins.Call{Log: t.Log(), Exact: t.Operation().Kind == proto.KindSync, Operation: t.Number(), Allow: m.Plugins.Allow}
+	call.Timeout = t.Policy().PluginTimeout
 	call.Allow.Removals = call.Allow.Removals || t.Operation().AllowRemovals
 	return session{task: t, set: m.findPlugins(ctx, t.Policy()), call: call}
 }

@@ -1,6 +1,7 @@
 package control
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -24,13 +25,14 @@ const (
 
 // RunScripts runs a package manager whose maintainer scripts have the given environment variable. At the
 // time-out it first kills only the running script, so that the package manager leaves a consistent database.
-// hung reports that the script had used a quarter of the time or more, and so was not just the last to start.
-func RunScripts(ctx context.Context, c proc.Command, variable string) (hung bool, err error) {
+// hung reports that the script had used a quarter of timeout or more, and so was not just the last to start.
+// If timeout is 0, the time of this run stands in for it.
+func RunScripts(ctx context.Context, c proc.Command, variable string, timeout time.Duration) (hung bool, err error) {
 	began := time.Now()
 	c.Env = append(c.Env[:len(c.Env):len(c.Env)], variable+"=") // a script may have started the agent
 	c.Interrupt = func(pid int, exited <-chan struct{}) {
 		age, found := proc.KillScript(pid, variable, 0)
-		hung = found && age >= time.Since(began)/4
+		hung = found && age >= cmp.Or(timeout, time.Since(began))/4
 		for killed := time.Now(); found && time.Since(killed) < unwindTime; {
 			select {
 			case <-exited:
@@ -67,11 +69,12 @@ type Script struct {
 	Name string
 }
 
-func (s Script) path() string { return s.Prefix + "." + s.Name }
+// Path returns the script's file.
+func (s Script) Path() string { return s.Prefix + "." + s.Name }
 
 // Replaced reports whether Replace has been called for this script.
 func (s Script) Replaced() bool {
-	_, err := os.Stat(s.path() + originalSuffix)
+	_, err := os.Stat(s.Path() + originalSuffix)
 	return err == nil
 }
 
@@ -86,17 +89,17 @@ func (s Script) Replace(hung bool, cause error) error {
 	case hung:
 		body, outcome = "exit 0", "it will be skipped if the request is sent again"
 	}
-	if os.Link(s.path(), s.path()+originalSuffix) != nil && !s.Replaced() {
+	if os.Link(s.Path(), s.Path()+originalSuffix) != nil && !s.Replaced() {
 		return cause // it is a script of a package that was not unpacked, and so blocks nothing
 	}
-	err := durable.WriteFile(s.path(), 0o755, func(w io.Writer) error {
+	err := durable.WriteFile(s.Path(), 0o755, func(w io.Writer) error {
 		_, err := io.WriteString(w, "#!/bin/sh\n"+body+"\n")
 		return err
 	})
 	if err != nil {
 		return errors.Join(cause, err, s.Restore())
 	}
-	return fmt.Errorf("%w\n%s is the cause, and %s", cause, s.path(), outcome)
+	return fmt.Errorf("%w\n%s is the cause, and %s", cause, s.Path(), outcome)
 }
 
 // Restore undoes Replace, if that has been called.
@@ -104,9 +107,9 @@ func (s Script) Restore() error {
 	if !s.Replaced() {
 		return nil
 	}
-	err := os.Rename(s.path()+originalSuffix, s.path())
+	err := os.Rename(s.Path()+originalSuffix, s.Path())
 	if err == nil {
-		_ = os.Remove(s.path() + originalSuffix) // it is still there if both were links to one file
+		_ = os.Remove(s.Path() + originalSuffix) // it is still there if both were links to one file
 	}
 	return err
 }
