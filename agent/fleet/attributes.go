@@ -18,7 +18,7 @@ func (s *session) attributes() []byte {
 			old = append(old, h.Name+" since "+h.Since.UTC().Format(time.DateOnly))
 		}
 	}
-	return ddi.MarshalAttributes(s.host.Version, arch,
+	return ddi.MarshalMoreAttributes(s.host.Version, arch,
 		ddi.Attribute{Key: "old-hold", Value: strings.Join(old, ", ")}, ddi.Attribute{Key: "clone", Value: s.identity.clone()})
 }
 

@@ -24,15 +24,17 @@ import (
 
 var version = "0.0.0-dev"
 
+var packageManagers = []cli.PackageManager{
+	{Name: "apt", Present: apt.Present, New: apt.New},
+	{Name: "opkg", Present: opkg.Present, New: opkg.New},
+}
+
 func main() {
 	os.Exit(cli.Main(cli.Parts{
-		Version:  version,
-		Fronts:   []host.NewFront{tedge.New, te.New, draft.New, c8y.New, fleet.New},
-		Handlers: []host.NewHandler{sensor.NewCalibrate, sensor.NewRead},
-		Commands: c8y.Commands(),
-		PackageManagers: []cli.PackageManager{
-			{Name: "apt", Present: apt.Present, New: apt.New},
-			{Name: "opkg", Present: opkg.Present, New: opkg.New},
-		},
+		Version:         version,
+		Fronts:          []host.NewFront{tedge.New, te.New, draft.New, c8y.New, fleet.New},
+		Handlers:        []host.NewHandler{sensor.NewCalibrate, sensor.NewRead},
+		Commands:        c8y.Commands(),
+		PackageManagers: packageManagers,
 	}))
 }

@@ -93,7 +93,10 @@ func (f Feedback) Marshal() []byte {
 type Attribute struct{ Key, Value string }
 
 // MarshalAttributes returns the body of configData.
-func MarshalAttributes(version, arch string, more ...Attribute) []byte {
+func MarshalAttributes(version, arch string) []byte { return MarshalMoreAttributes(version, arch) }
+
+// MarshalMoreAttributes is MarshalAttributes with further facts.
+func MarshalMoreAttributes(version, arch string, more ...Attribute) []byte {
 	return jsonx.Marshal(func(w *jsonx.Writer) {
 		w.String("mode", "replace")
 		w.BeginObject("data")

@@ -57,6 +57,7 @@ func TestRestartOfTheAgentDuringADownload(t *testing.T) {
 		for front, reason := range map[string]string{"fleet": "", "tedge": "interrupted"} {
 			t.Run(front+" "+name, func(t *testing.T) {
 				m, file := newMultiFront(t, front), newHalting(t)
+				m.agent.Set("fleet-direct-links", "true") // the file is on a server of its own
 				m.start()
 				r := &frontRequest{front: front, name: "a", id: 1}
 				if front == "fleet" {
