@@ -100,7 +100,7 @@ func TestNewKindIsOneLineOfTheMainPackage(t *testing.T) {
 	}
 	own := body("/main.go")
 	added := slices.DeleteFunc(body("/examples/calibrate/main.go"), func(line string) bool { return slices.Contains(own, line) })
-	want(t, "what the example adds", added, []string{"\t\tHandlers: []host.NewHandler{sensor.NewCalibrate, sensor.NewRead},"})
+	want(t, "what the example adds", added, []string{"\t\tHandlers:        []host.NewHandler{sensor.NewCalibrate, sensor.NewRead},"})
 }
 
 func TestNewKindIsDeclaredOnlyWhenItIsOn(t *testing.T) {
