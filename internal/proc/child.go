@@ -29,7 +29,9 @@ func start(ctx context.Context, c *Command, stdout, stderr io.Writer) (ch *child
 		return nil, err
 	}
 	defer ch.stderr.writer.Close()
-	ch.cmd.Stdout, ch.cmd.Stderr = ch.stdout.writer, ch.stderr.writer
+	if ch.cmd.Stdout, ch.cmd.Stderr = ch.stdout.writer, ch.stderr.writer; c.MergeOutput {
+		ch.cmd.Stdout = ch.stderr.writer
+	}
 
 	var stdin io.WriteCloser
 	if c.Stdin != nil {

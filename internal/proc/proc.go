@@ -26,6 +26,9 @@ type Command struct {
 	// place of Log. The slice is reused. An error stops the program, and is
 	// what Run returns.
 	Line func([]byte) error
+	// MergeOutput gives the program one pipe for standard output and standard error, so that Log
+	// gets the two in the order in which they were written. It cannot be used with Line.
+	MergeOutput bool
 	// LongLines raises the limit of a line from maxLine to 1 MiB.
 	LongLines bool
 	// ReadOnly keeps the call out of the Journal: the next agent need not wait for it.

@@ -100,7 +100,7 @@ func (s *system) write(ctx context.Context, program string, args []string) error
 		}
 		before := s.hashRemovalScripts()
 		output := errorLines{onLine: s.onLine}
-		command := proc.Command{Path: program, Args: args, Env: s.env, Log: io.MultiWriter(&output, s.call.Log)}
+		command := proc.Command{Path: program, Args: args, Env: s.env, Log: io.MultiWriter(&output, s.call.Log), MergeOutput: true}
 		hung, err := control.RunScripts(ctx, command, scriptVariable, s.call.Timeout)
 		if err == nil {
 			return nil
