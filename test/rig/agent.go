@@ -93,6 +93,10 @@ func (a *Agent) Command(args ...string) *exec.Cmd {
 	for _, key := range slices.Sorted(maps.Keys(a.settings)) {
 		cmd.Env = append(cmd.Env, "SM_AGENT_"+strings.ToUpper(strings.ReplaceAll(key, "-", "_"))+"="+a.settings[key])
 	}
+	if slices.ContainsFunc(a.Program, func(word string) bool { return strings.HasPrefix(word, "qemu-") }) {
+		// With the allocator of glib before 2.76, a child of the emulator can inherit a held lock, and hang before its exec.
+		cmd.Env = append(cmd.Env, "G_SLICE=always-malloc")
+	}
 	cmd.Env = append(cmd.Env, a.Env...)
 	return cmd
 }
