@@ -72,11 +72,9 @@ func digestOf(r *smartrest.Request) string {
 func (p *pending) add(r *smartrest.Request, now time.Time) {
 	digest := digestOf(r)
 	p.lastReceived = now
-	for i := range p.taken {
-		if t := &p.taken[i]; t.digest == digest && (t.at.IsZero() || now.Sub(t.at) < repeatWindow) {
-			p.askBeforeNext = true
-			return
-		}
+	if mayRepeat(p.taken, digest, now) {
+		p.askBeforeNext = true
+		return
 	}
 	for _, op := range p.queue {
 		if op.digest == digest {
@@ -97,7 +95,11 @@ func (p *pending) add(r *smartrest.Request, now time.Time) {
 
 // recentlyTaken reports whether an operation with that digest is running, or has ended so lately that it may still be received.
 func (p *pending) recentlyTaken(digest string, now time.Time) bool {
-	return slices.ContainsFunc(slices.Concat(p.taken, p.ended), func(t cloudOperation) bool {
+	return mayRepeat(p.taken, digest, now) || mayRepeat(p.ended, digest, now)
+}
+
+func mayRepeat(started []cloudOperation, digest string, now time.Time) bool {
+	return slices.ContainsFunc(started, func(t cloudOperation) bool {
 		return t.digest == digest && (t.at.IsZero() || now.Sub(t.at) < repeatWindow)
 	})
 }

@@ -2,9 +2,9 @@ package fleet
 
 import (
 	"slices"
-	"strconv"
 	"strings"
 
+	"sm-agent/agent/internal/requestlog"
 	"sm-agent/proto"
 )
 
@@ -16,13 +16,11 @@ type key struct {
 
 // id returns ACTION:CONTENT. The id of a postponed operation has a third part.
 func (k key) id(suffix string) proto.ID {
-	return proto.TextID(strconv.FormatInt(k.action, 10) + ":" + k.content + suffix)
+	return requestlog.FleetID(k.action, k.content+suffix)
 }
 
 func keyOf(id proto.ID) (k key, postponed bool) {
-	number, rest, _ := strings.Cut(id.Text(), ":")
-	k.action, _ = strconv.ParseInt(number, 10, 64) // the front made it
-	k.content, _, postponed = strings.Cut(rest, ":")
+	k.action, k.content, postponed = requestlog.SplitFleetID(id)
 	return k, postponed
 }
 
@@ -39,10 +37,8 @@ func (s *session) earlierResult(k key) *proto.Result {
 			continue
 		} else if r := s.host.Engine.Result(seen.Number); r != nil && r.Operation.ID == seen.ID {
 			return &r.Result
-		} else if seen.Status == proto.Failed {
-			return &proto.Result{Status: seen.Status, Reason: "It failed when it was first run, and the reason is no longer kept"}
 		}
-		return &proto.Result{Status: seen.Status}
+		return requestlog.ResultOf(seen.Status)
 	}
 	return nil
 }

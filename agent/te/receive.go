@@ -2,32 +2,17 @@ package te
 
 import (
 	"slices"
-	"strconv"
 	"strings"
 
 	"sm-agent/agent"
 	"sm-agent/agent/internal/mqtt"
+	"sm-agent/agent/internal/requestlog"
 	"sm-agent/internal/logx"
 	"sm-agent/proto"
 )
 
 // maxCleared is how many cleared topics are kept in memory. The request log has those of changes for longer.
 const maxCleared = 16
-
-// joinID makes the engine's id for a command. round counts how often the topic has been cleared and used
-// again, so that the engine can tell a repeat from a new command. No topic contains a #.
-func joinID(path string, round int64) proto.ID {
-	if round > 0 {
-		path += "#" + strconv.FormatInt(round, 10)
-	}
-	return proto.TextID(path)
-}
-
-func splitID(id proto.ID) (path string, round int64) {
-	path, number, _ := strings.Cut(id.Text(), "#")
-	round, _ = strconv.ParseInt(number, 10, 64) // none is 0
-	return path, round
-}
 
 func (f *front) handle(m mqtt.Message) {
 	for _, kind := range kinds {
@@ -53,12 +38,12 @@ func (f *front) handle(m mqtt.Message) {
 
 // lastCommand returns what the engine knows of the latest round on a topic.
 func (f *front) lastCommand(kind proto.Kind, path string) (last agent.Sighting, lastRound int64) {
-	if last.ID = joinID(path, 0); kind == proto.KindList { // a list is not logged, and is dropped when it is cleared
+	if last.ID = requestlog.TeID(path, 0); kind == proto.KindList { // a list is not logged, and is dropped when it is cleared
 		last.Pending = slices.Contains(f.port.Owed(), last.ID)
 		return last, 0
 	}
 	for _, s := range f.port.Seen(path) {
-		if p, round := splitID(s.ID); p == path && round >= lastRound {
+		if p, round := requestlog.SplitTeID(s.ID); p == path && round >= lastRound {
 			last, lastRound = s, round
 		}
 	}
@@ -96,7 +81,7 @@ func (f *front) handleState(kind proto.Kind, path string, m *mqtt.Message) {
 		if old := !last.EarlierSession && (m.Retained || m.Again && m.Packet == last.Packet); last.Withdrawn && !old {
 			round++
 		}
-		f.submit(kind, joinID(path, round), m, false)
+		f.submit(kind, requestlog.TeID(path, round), m, false)
 	case status == "":
 		logx.Warnf("%s: a message on %s is ignored: it is not a JSON object with a status", name, m.Topic)
 	case cleared:

@@ -218,7 +218,7 @@ func (c *connection) send(ctx context.Context, r *agent.Report) error {
 	c.publishing.Lock()
 	defer c.publishing.Unlock()
 	c.declare(ctx, false)
-	path, _ := splitID(r.Operation.ID)
+	path, _ := requestlog.SplitTeID(r.Operation.ID)
 	ended := false
 	if c.locked(func() { ended = c.ended[path] }); !r.Announced && isFinal(r.Result.Status) && !ended {
 		// The cloud takes a final status only for an operation that is executing. But

@@ -141,7 +141,7 @@ func (s *system) apply(ctx context.Context, changes []plugins.Change) error {
 		}
 	}
 	for _, name := range slices.AppendSeq(slices.Clone(t.plan.removes), maps.Keys(t.plan.unpacks)) {
-		s.noteDisabledScripts(name)
+		control.NoteIgnored(s.call, name, s.script)
 	}
 	return s.commit(ctx, t)
 }
@@ -174,7 +174,7 @@ func (s *system) commit(ctx context.Context, t *transaction) error {
 	for name, pkg := range after {
 		switch old := t.installed[name]; {
 		case !unfinished(pkg):
-		case unfinished(old) && !t.asks(name) && !t.plan.unpacks[name]:
+		case unfinished(old) && !control.HasChange(t.changes, name) && !t.plan.unpacks[name]:
 			stillBroken = true
 		default:
 			return cmp.Or(runErr, fmt.Errorf("%s is left %s", name, pkg.State))
@@ -194,8 +194,4 @@ func (s *system) commit(ctx context.Context, t *transaction) error {
 		}
 	}
 	return nil
-}
-
-func (t *transaction) asks(name string) bool {
-	return slices.ContainsFunc(t.changes, func(c plugins.Change) bool { return c.Name == name })
 }

@@ -151,7 +151,7 @@ func (s *system) removeBroken(ctx context.Context, names []string, installed map
 	}
 	args := []string{"--remove", "--force-remove-reinstreq"}
 	for _, name := range names {
-		s.noteDisabledScripts(name)
+		control.NoteIgnored(s.call, name, s.script)
 		if pkg := installed[name]; pkg != nil && pkg.Architecture != "" {
 			name = pkg.Name + ":" + pkg.Architecture
 		}

@@ -83,12 +83,3 @@ func (s *system) disableScripts(failed []control.FailedScript, before scriptHash
 	}
 	return err
 }
-
-// noteDisabledScripts says which removal scripts of a package will not count.
-func (s *system) noteDisabledScripts(pkg string) {
-	for _, name := range []string{"prerm", "postrm"} {
-		if s.script(pkg, name).Replaced() {
-			s.call.Notef("the %s script of %s was ignored, since it had hung or failed before", name, pkg)
-		}
-	}
-}

@@ -99,11 +99,7 @@ func (p *plugin) commit(ctx context.Context, call plugins.Call, steps []step, be
 	named := map[string]bool{}
 	for _, s := range steps {
 		named[s.Name] = true
-		for _, name := range []string{"prerm", "postrm"} {
-			if p.script(s.Name, name).Replaced() {
-				call.Notef("the %s script of %s was ignored, since it had hung or failed before", name, s.Name)
-			}
-		}
+		control.NoteIgnored(call, s.Name, p.script)
 		if s.Action == proto.Install { // the request asks for another try
 			if err := p.script(s.Name, "postinst").Restore(); err != nil {
 				return nil, err

@@ -25,7 +25,7 @@ func (p *plugin) change(ctx context.Context, call plugins.Call, args ...string) 
 		return nil
 	}
 	for _, f := range failedScripts(output) {
-		named := slices.Contains(args, f.Package) || slices.ContainsFunc(call.Changes, func(c plugins.Change) bool { return c.Name == f.Package })
+		named := slices.Contains(args, f.Package) || control.HasChange(call.Changes, f.Package)
 		switch {
 		case f.Name == "preinst": // it belongs to a version that is not installed
 			hung = hung && !f.Killed
@@ -83,9 +83,7 @@ func (p *plugin) repair(ctx context.Context, call plugins.Call, installed map[st
 		}
 	}
 	unpacked := len(names)
-	names = slices.DeleteFunc(names, func(name string) bool {
-		return slices.ContainsFunc(call.Changes, func(c plugins.Change) bool { return c.Name == name })
-	})
+	names = slices.DeleteFunc(names, func(name string) bool { return control.HasChange(call.Changes, name) })
 	// If some are left out, the order of the others is not known. Any install configures them too.
 	if len(names) == 0 || len(names) < unpacked {
 		return nil

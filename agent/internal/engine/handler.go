@@ -13,8 +13,7 @@ type Handler interface {
 	// Validate says why a request is refused. It must be quick, and must not look at the device.
 	Validate(*proto.Operation) error
 	// Run does the operation. With a nil error it has succeeded, for which a change must have had Task.Permit.
-	// The engine sets the
-	// result's Status and Reason, and takes the rest as it is.
+	// The engine sets the result's Status and Reason, and takes the rest as it is.
 	//
 	// An error from the task must be returned. If it means that the operation has to
 	// wait, Run is called again later, so nothing may be changed before Task.Permit.

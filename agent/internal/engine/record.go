@@ -20,7 +20,8 @@ const retryPause = 2 * time.Second
 
 var errDamaged = errors.New("the operation's record could not be read")
 
-func notRecorded(err error) error {
+// NotRecorded is the error of an operation that ends before its first change, because a write has failed.
+func NotRecorded(err error) error {
 	return fmt.Errorf("nothing was changed, because the operation could not be recorded: %w", err)
 }
 
@@ -120,7 +121,7 @@ func (e *Engine) saveChangingLocked(j *job, checkpoint []byte) (err error) {
 	if err != nil && j.state == changing {
 		return fmt.Errorf("the rest was not done, because the operation could not be recorded: %w", err)
 	} else if err != nil {
-		return notRecorded(err)
+		return NotRecorded(err)
 	}
 	return nil
 }

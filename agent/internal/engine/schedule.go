@@ -144,7 +144,7 @@ func (e *Engine) beginLocked(t *Task, from state) (ending, error) {
 	}
 	if j.phase == fsstate.Queued {
 		if err := e.saveLocked(j, e.preparingPhaseLocked(j)); err != nil && j.isChange() {
-			return unchanged, notRecorded(err)
+			return unchanged, NotRecorded(err)
 		}
 	}
 	return unchanged, nil

@@ -150,10 +150,8 @@ func (p *Port) earlierLocked(j *job, req *Request) (first *job, result *proto.Re
 	}
 	entry, found := p.lastEntryLocked(j.Digest)
 	switch {
-	case entry.Status == proto.Successful:
-		return nil, &proto.Result{Status: proto.Successful}, nil
-	case entry.Status == proto.Failed:
-		return nil, &proto.Result{Status: proto.Failed, Reason: "It failed when it was first run, and the reason is no longer kept"}, nil
+	case entry.Status == proto.Successful, entry.Status == proto.Failed:
+		return nil, requestlog.ResultOf(entry.Status), nil
 	case found && !req.Begun, req.Stale && e.requestsLocked().Partial():
 		return nil, nil, errTooOld
 	}

@@ -207,7 +207,7 @@ func (e *Engine) recordNewLocked(j *job, req *Request) {
 	case err == nil:
 		j.unsaved = nil
 	case j.isChange():
-		e.refuseLocked(j, text.Capitalise(notRecorded(err).Error()))
+		e.refuseLocked(j, text.Capitalise(NotRecorded(err).Error()))
 		return
 	} // a read can do without a record
 	if j.isLogged() {

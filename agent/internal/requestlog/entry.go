@@ -26,6 +26,16 @@ type Entry struct {
 	Withdrawn bool
 }
 
+const reasonNotKept = "It failed when it was first run, and the reason is no longer kept"
+
+// ResultOf returns the result of a request of which only the Status is left.
+func ResultOf(status proto.Status) *proto.Result {
+	if status == proto.Failed {
+		return &proto.Result{Status: status, Reason: reasonNotKept}
+	}
+	return &proto.Result{Status: status}
+}
+
 const withdrawn = "withdrawn"
 
 // appendLine writes the fields with tabs between them. Every line starts with its

@@ -21,8 +21,7 @@ type TeNote struct{}
 func (TeNote) name() string { return "te" }
 
 func teCommand(e Entry) (key string, round int64) {
-	path, digits, _ := strings.Cut(e.ID.Text(), "#")
-	round, _ = strconv.ParseInt(digits, 10, 64) // none is 0
+	path, round := SplitTeID(e.ID)
 	sum := sha256.Sum256([]byte(path))
 	return hex.EncodeToString(sum[:8]), round
 }
@@ -36,11 +35,9 @@ func (TeNote) read(note jsonx.Object, logged []Entry, session int64) (added []En
 	}
 	for o := range note.Objects("commands") {
 		if e, ok := known[o.String("key")]; ok {
-			path, _, _ := strings.Cut(e.ID.Text(), "#")
-			if round := o.Int("round"); round > 0 {
-				path += "#" + strconv.FormatInt(round, 10)
-			}
-			e = cmp.Or(known[string(proto.TextID(path))], Entry{ID: proto.TextID(path), Number: e.Number}) // a refused round has no result
+			path, _ := SplitTeID(e.ID)
+			id := TeID(path, o.Int("round"))
+			e = cmp.Or(known[string(id)], Entry{ID: id, Number: e.Number}) // a refused round has no result
 			if e.Packet, e.Session, e.Withdrawn = uint16(o.Int("packet")), session, o.Bool("cleared"); o.Bool("forgotten") {
 				e.Session--
 			}
@@ -120,19 +117,12 @@ type FleetNote struct{}
 
 func (FleetNote) name() string { return "fleet-actions" }
 
-func fleetAction(e Entry) (action int64, content string) {
-	digits, rest, _ := strings.Cut(e.ID.Text(), ":")
-	action, _ = strconv.ParseInt(digits, 10, 64) // the front made it
-	content, _, _ = strings.Cut(rest, ":")
-	return action, content
-}
-
 // A failure that the note lacks is that of an action which was withdrawn, and may be offered again.
 func (FleetNote) read(note jsonx.Object, logged []Entry, _ int64) (added []Entry) {
 	closed := map[int64]bool{}
 	for o := range note.Objects("actions") {
 		closed[o.Int("action")] = true
-		e := Entry{ID: proto.TextID(strconv.FormatInt(o.Int("action"), 10) + ":" + o.String("content")), Status: proto.Failed}
+		e := Entry{ID: FleetID(o.Int("action"), o.String("content")), Status: proto.Failed}
 		if o.String("status") == string(proto.Successful) {
 			e.Status = proto.Successful
 		}
@@ -141,7 +131,7 @@ func (FleetNote) read(note jsonx.Object, logged []Entry, _ int64) (added []Entry
 		}
 	}
 	for _, e := range logged {
-		if action, _ := fleetAction(e); e.Status == proto.Failed && !e.Withdrawn && !closed[action] {
+		if action, _, _ := SplitFleetID(e.ID); e.Status == proto.Failed && !e.Withdrawn && !closed[action] {
 			e.Withdrawn = true
 			added = append(added, e)
 		}
@@ -159,12 +149,12 @@ func (FleetNote) write(w *jsonx.Writer, old jsonx.Object, logged []Entry, _ int6
 		if e.Status == "" || e.Withdrawn {
 			continue
 		}
-		action, content := fleetAction(e)
+		action, content, _ := SplitFleetID(e.ID)
 		w.BeginObject("")
 		w.Int("action", action)
 		w.String("content", content)
 		if w.String("status", string(e.Status)); e.Status == proto.Failed {
-			w.String("reason", cmp.Or(reasons[action], "It failed when it was first run, and the reason is no longer kept"))
+			w.String("reason", cmp.Or(reasons[action], reasonNotKept))
 		}
 		w.EndObject()
 	}

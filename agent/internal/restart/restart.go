@@ -50,7 +50,7 @@ func (h Handler) Run(ctx context.Context, t *engine.Task) (none proto.Result, er
 		return none, fmt.Errorf("the device was not restarted, because a restart could not be proved: %w", err)
 	}
 	if err := t.BeginTrial(trial, jsonx.Marshal(func(w *jsonx.Writer) { w.String("bootId", bootID) })); err != nil {
-		return none, fmt.Errorf("nothing was changed, because the operation could not be recorded: %w", err)
+		return none, engine.NotRecorded(err)
 	}
 	ctx, cancel := t.UntilStop(ctx)
 	defer cancel()

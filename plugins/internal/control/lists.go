@@ -68,6 +68,11 @@ func Removes(changes []plugins.Change) bool {
 	return slices.ContainsFunc(changes, func(c plugins.Change) bool { return c.Action == proto.Remove })
 }
 
+// HasChange reports whether one of the changes is for the package of that name.
+func HasChange(changes []plugins.Change, name string) bool {
+	return slices.ContainsFunc(changes, func(c plugins.Change) bool { return c.Name == name })
+}
+
 // ContainsAny reports whether s holds one of the phrases.
 func ContainsAny(s string, phrases ...string) bool {
 	return slices.ContainsFunc(phrases, func(phrase string) bool { return strings.Contains(s, phrase) })

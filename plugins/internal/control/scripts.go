@@ -11,6 +11,7 @@ import (
 
 	"sm-agent/internal/durable"
 	"sm-agent/internal/proc"
+	"sm-agent/plugins"
 )
 
 const (
@@ -76,6 +77,15 @@ func (s Script) Path() string { return s.Prefix + "." + s.Name }
 func (s Script) Replaced() bool {
 	_, err := os.Stat(s.Path() + originalSuffix)
 	return err == nil
+}
+
+// NoteIgnored says in the result which removal scripts of a package will not count. script finds one by its name.
+func NoteIgnored(call plugins.Call, pkg string, script func(pkg, name string) Script) {
+	for _, name := range []string{"prerm", "postrm"} {
+		if script(pkg, name).Replaced() {
+			call.Notef("the %s script of %s was ignored, since it had hung or failed before", name, pkg)
+		}
+	}
 }
 
 // Replace keeps a script that has hung or failed from blocking all later work, and adds that to cause. The
